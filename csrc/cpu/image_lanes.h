@@ -1,0 +1,185 @@
+// The layout for batches of small images: each vector lane holds one image.
+#pragma once
+
+#include <vector>
+
+#include "../grid.h"
+#include "schedule.h"
+#include "team.h"
+
+namespace ch {
+
+template <class V>
+class ImageLanes {
+ public:
+  using Vector = V;
+  static constexpr int kImages = Lanes<V>::kCount;
+
+  ImageLanes(const ChProblem& p, Team&)
+      : p_(p),
+        grid_(p, true),
+        span_(grid_.span()),
+        solver_(LineSolver<V>::of(p)),
+        scratch_(static_cast<size_t>(grid_.longest()) * kScratchSlots) {
+    for (int axis = grid_.first_axis; axis < 3; ++axis) {
+      std::vector<LinePlace>& order = order_[axis];
+      for (int line = 0; line < grid_.lines(axis); ++line) order.push_back(grid_.place(axis, line));
+      if (p.sequential) continue;
+      std::stable_partition(order.begin(), order.end(),
+                            [](const LinePlace& place) { return place.colour == 0; });
+    }
+  }
+
+  void load(int64_t first_image) {
+    first_ = first_image;
+    count_ = static_cast<int>(std::min<int64_t>(kImages, p_.images - first_));
+    worst_ = Outcome<V>{};
+    change_.assign_zeros(span_ * grid_.dims());
+    pack(phi_, static_cast<const T*>(p_.start));
+    if (p_.movable) {
+      pack(fidelity_, p_.movable);
+      for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t) {
+        fidelity_[at] = fidelity_[at] > 0 ? V{} : splat<V>(kPinned);
+      });
+    } else {
+      pack(fidelity_, static_cast<const T*>(p_.fidelity));
+      pack(target_, static_cast<const T*>(p_.target));
+    }
+    if (!p_.grad_result) return;
+    pack(grad_phi_, static_cast<const T*>(p_.grad_result));
+    if (p_.grad_target) grad_target_.assign_zeros(span_);
+    if (p_.grad_fidelity) grad_fidelity_.assign_zeros(span_);
+  }
+
+  void store() {
+    for (int lane = 0; lane < count_; ++lane) {
+      T* report = static_cast<T*>(p_.report) + (first_ + lane) * kChReportSize;
+      report[kChIterations] = Lanes<V>::get(worst_.iterations, lane);
+      report[kChResidual] = Lanes<V>::get(worst_.error, lane);
+    }
+    unpack(phi_, p_.result);
+    unpack(grad_phi_, p_.grad_start);
+    unpack(grad_target_, p_.grad_target);
+    unpack(grad_fidelity_, p_.grad_fidelity);
+  }
+
+  size_t tape_size() const { return static_cast<size_t>(grid_.cells()) * grid_.dims(); }
+
+  std::vector<Region> state() const {
+    return {{phi_.data(), span_ * sizeof(V)}, {change_.data(), span_ * grid_.dims() * sizeof(V)}};
+  }
+
+  bool step(int stage, V* tape) {
+    for (int axis = 2; axis >= grid_.first_axis; --axis) {
+      const Coefficients<V> c = coefficients_of(stage, axis);
+      for (const LinePlace& place : order_[axis]) {
+        const Line<V> line = line_at(axis, place);
+        if (tape) {
+          for (int i = 0; i < line.length; ++i) *tape++ = line.phi[i * line.stride];
+        }
+        const Outcome<V> outcome = solver_.solve(line, c, {scratch_.data(), {}});
+        if (!keep_worst(worst_, outcome, c.tolerance) || cancelled(p_)) return false;
+      }
+    }
+    return true;
+  }
+
+  void reverse_step(int stage, const V* tape) {
+    const Scratch<V> work{scratch_.data(), {}};
+    StageGradient<V> total{};
+    tape += tape_size();
+    for (int axis = grid_.first_axis; axis < 3; ++axis) {
+      const Coefficients<V> c = coefficients_of(stage, axis);
+      for (auto place = order_[axis].rbegin(); place != order_[axis].rend(); ++place) {
+        const Line<V> line = line_at(axis, *place);
+        tape -= line.length;
+        rewind(line, tape, 1);
+        LineGradient<V> grad{grad_phi_.data() + place->origin, nullptr, nullptr};
+        if (p_.movable) grad.target = grad.phi;
+        if (p_.grad_target) grad.target = grad_target_.data() + place->origin;
+        if (p_.grad_fidelity) grad.fidelity = grad_fidelity_.data() + place->origin;
+        const StageGradient<V> part = solver_.reverse(line, c, grad, work);
+        for (int j = 0; j < line.sides; ++j) add_side_gradient(line, j, grad.phi, work);
+        total.log_epsilon += part.log_epsilon;
+        total.log_dt += part.log_dt;
+        if (cancelled(p_)) return;
+      }
+    }
+    add_per_stage(p_.grad_epsilon, stage, total.log_epsilon / per_stage(p_.epsilon, stage));
+    add_per_stage(p_.grad_dt, stage, total.log_dt / per_stage(p_.dt, stage));
+  }
+
+ private:
+  using T = Real<V>;
+
+  // Spare lanes repeat the last image, and so never need an iteration of their own.
+  int64_t image_in(int lane) const { return first_ + std::min(lane, count_ - 1); }
+
+  V per_stage(const void* values, int stage) const {
+    V x{};
+    for (int lane = 0; lane < kImages; ++lane) {
+      Lanes<V>::set(x, lane, static_cast<const T*>(values)[image_in(lane) * p_.stages + stage]);
+    }
+    return x;
+  }
+
+  void add_per_stage(void* values, int stage, V x) const {
+    for (int lane = 0; lane < count_; ++lane) {
+      static_cast<T*>(values)[image_in(lane) * p_.stages + stage] += Lanes<V>::get(x, lane);
+    }
+  }
+
+  Coefficients<V> coefficients_of(int stage, int axis) const {
+    return coefficients(p_, axis, per_stage(p_.epsilon, stage), per_stage(p_.dt, stage));
+  }
+
+  Line<V> line_at(int axis, const LinePlace& place) const {
+    return grid_.line<V>(axis, place, phi_.data(), change_.data() + (2 - axis) * span_,
+                         fidelity_.data(), p_.movable ? phi_.data() : target_.data());
+  }
+
+  // Calls visit(index in the padded grid, index in the caller's image).
+  template <class Visit>
+  CH_INLINE void for_each_cell(Visit visit) const {
+    const int width = grid_.size[2];
+    for (std::ptrdiff_t row = 0, rows = grid_.lines(2); row < rows; ++row) {
+      for (int x = 0; x < width; ++x) visit(row * grid_.stride[1] + x, row * width + x);
+    }
+  }
+
+  template <class Source>
+  void pack(Buffer<V>& field, const Source* images) const {
+    field.reserve(span_);
+    const Source* image[kImages];
+    for (int lane = 0; lane < kImages; ++lane) image[lane] = images + image_in(lane) * grid_.cells();
+    for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t cell) {
+      V x{};
+      for (int lane = 0; lane < kImages; ++lane) Lanes<V>::set(x, lane, image[lane][cell]);
+      field[at] = x;
+    });
+  }
+
+  void unpack(const Buffer<V>& field, void* images) const {
+    if (!images) return;
+    const std::ptrdiff_t cells = grid_.cells();
+    T* first = static_cast<T*>(images) + first_ * cells;
+    for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t cell) {
+      const T* lanes = reinterpret_cast<const T*>(&field[at]);
+      for (int lane = 0; lane < count_; ++lane) first[lane * cells + cell] = lanes[lane];
+    });
+  }
+
+  const ChProblem& p_;
+  const Grid grid_;
+  const size_t span_;
+  const LineSolver<V> solver_;
+  std::vector<LinePlace> order_[3];
+  int64_t first_ = 0;
+  int count_ = 0;
+  Outcome<V> worst_{};
+  Buffer<V> scratch_, phi_, fidelity_, target_;
+  Buffer<V> change_;  // per axis, the last step's change: the next step's first guess
+  Buffer<V> grad_phi_, grad_target_, grad_fidelity_;
+};
+
+}  // namespace ch

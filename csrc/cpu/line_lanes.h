@@ -1,0 +1,288 @@
+// The layout for one image or a large one: vector lanes are lines of one colour, and the team
+// shares out the bundles of each colour.
+#pragma once
+
+#include <atomic>
+#include <vector>
+
+#include "bundles.h"
+#include "schedule.h"
+
+namespace ch {
+
+template <class V>
+class LineLanes {
+ public:
+  using Vector = V;
+  static constexpr int kImages = 1;
+
+  LineLanes(const ChProblem& p, Team& team)
+      : p_(p), grid_(p), solver_(LineSolver<V>::of(p)), team_(team), desks_(team.size()) {}
+
+  void load(int64_t image) {
+    image_ = image;
+    const uint8_t* movable = in_image<const uint8_t>(p_.movable);
+    if (!p_.result) own_phi_.reserve(grid_.cells());
+    phi_ = p_.result ? in_image<T>(p_.result) : own_phi_.data();
+    if (p_.result != p_.start) std::copy_n(in_image<const T>(p_.start), grid_.cells(), phi_);
+    plan(movable);
+    change_.reserve(packed_);
+    fidelity_.reserve(packed_);
+    if (!movable) target_.reserve(packed_);
+    for_each_sweep([&](const Bundle<V> bundle, Desk&) {
+      for (int i = 0; i < bundle.length; ++i) {
+        const size_t cell = bundle.packed + i;
+        const Indices at = bundle.at(i);
+        change_[cell] = V{};
+        if (movable) {
+          const Indices real = bundle.is_real(i);
+          V fidelity{};
+          for (int lane = 0; lane < L::kCount; ++lane) {
+            fidelity[lane] = real[lane] && movable[at[lane]] ? 0 : static_cast<T>(kPinned);
+          }
+          fidelity_[cell] = fidelity;
+        } else {
+          fidelity_[cell] = L::gather(in_image<const T>(p_.fidelity), at);
+          target_[cell] = L::gather(in_image<const T>(p_.target), at);
+        }
+      }
+    });
+    if (!p_.grad_result) return;
+    std::copy_n(in_image<const T>(p_.grad_result), grid_.cells(), in_image<T>(p_.grad_start));
+    grad_sides_.reserve(packed_);
+    if (p_.grad_target) grad_target_.assign_zeros(packed_);
+    if (p_.grad_fidelity) grad_fidelity_.assign_zeros(packed_);
+  }
+
+  void store() {
+    T* report = static_cast<T*>(p_.report) + image_ * kChReportSize;
+    for (const Desk& desk : desks_) {
+      for (int lane = 0; lane < L::kCount; ++lane) {
+        report[kChIterations] = max(report[kChIterations], desk.worst.iterations[lane]);
+        report[kChResidual] = max(report[kChResidual], desk.worst.error[lane]);
+      }
+    }
+    add_packed(grad_target_, p_.grad_target);
+    add_packed(grad_fidelity_, p_.grad_fidelity);
+  }
+
+  size_t tape_size() const { return packed_; }
+
+  std::vector<Region> state() const {
+    return {{phi_, grid_.cells() * sizeof(T)}, {change_.data(), packed_ * sizeof(V)}};
+  }
+
+  bool step(int stage, V* tape) {
+    std::atomic<bool> converged{true};
+    for (const Sweep& sweep : sweeps_) {
+      const Coefficients<V> c = coefficients_of(stage, sweep.axis);
+      for_each_bundle(sweep, [&](const Bundle<V> bundle, Desk& desk) {
+        if (!converged || cancelled(p_)) return;
+        const Line<V> line = gather_line(sweep.axis, bundle, desk);
+        if (tape) std::copy_n(line.phi, line.length, tape + bundle.packed);
+        if (!keep_worst(desk.worst, solver_.solve(line, c, desk.work()), c.tolerance)) {
+          converged = false;
+        }
+        scatter(bundle, line.phi, phi_);
+      });
+    }
+    return converged;
+  }
+
+  void reverse_step(int stage, const V* tape) {
+    T* grad_phi = in_image<T>(p_.grad_start);
+    StageGradient<V> total{};
+    for (auto sweep = sweeps_.rbegin(); sweep != sweeps_.rend(); ++sweep) {
+      const Coefficients<V> c = coefficients_of(stage, sweep->axis);
+      stage_parts_.assign(sweep->bundles.size(), StageGradient<V>{});
+      for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk& desk) {
+        if (cancelled(p_)) return;
+        const Line<V> line = gather_line(sweep->axis, bundle, desk);
+        rewind(line, tape + bundle.packed, 1);
+        LineGradient<V> grad{desk.grad.data(), nullptr, nullptr};
+        if (p_.movable) grad.target = grad.phi;
+        if (p_.grad_target) grad.target = &grad_target_[bundle.packed];
+        if (p_.grad_fidelity) grad.fidelity = &grad_fidelity_[bundle.packed];
+        for (int i = 0; i < line.length; ++i) {
+          grad.phi[i] = L::gather(grad_phi, bundle.at(i)) * ones_where(bundle.is_real(i));
+        }
+        stage_parts_[&bundle - sweep->bundles.data()] = solver_.reverse(line, c, grad, desk.work());
+        for (int i = 0; i < line.length; ++i) {
+          grad_sides_[bundle.packed + i] = desk.work()(kSideGradientSlot, i);
+        }
+        scatter(bundle, line.phi, phi_);
+        scatter(bundle, grad.phi, grad_phi);
+      });
+      if (cancelled(p_)) return;
+      // Two lines share a neighbour, so each side has a round of its own.
+      for (int j = 0; j < grid_.sides(); ++j) {
+        const V weight = splat<V>(side_weight(sweep->axis, j));
+        for_each_bundle(*sweep, [&](const Bundle<V> bundle, Desk&) {
+          for (int i = 0; i < bundle.length; ++i) {
+            add(grad_phi, bundle.at(i) + bundle.side[j], bundle.is_real(i) & (bundle.side[j] != 0),
+                weight * grad_sides_[bundle.packed + i]);
+          }
+        });
+      }
+      for (const StageGradient<V>& part : stage_parts_) {
+        total.log_epsilon += part.log_epsilon;
+        total.log_dt += part.log_dt;
+      }
+    }
+    for (int lane = 0; lane < L::kCount; ++lane) {
+      at_stage<T>(p_.grad_epsilon, stage) +=
+          total.log_epsilon[lane] / at_stage<const T>(p_.epsilon, stage);
+      at_stage<T>(p_.grad_dt, stage) += total.log_dt[lane] / at_stage<const T>(p_.dt, stage);
+    }
+  }
+
+ private:
+  using L = Lanes<V>;
+  using T = Real<V>;
+  using Indices = typename L::Indices;
+
+  // One colour of one axis, cut into tasks of enough cells to be worth handing to a thread.
+  struct Sweep {
+    int axis;
+    std::vector<Bundle<V>> bundles;
+    std::vector<size_t> task_ends;
+  };
+
+  // What one thread works on.
+  struct Desk {
+    Buffer<V> phi, sides, grad, scratch;
+    Outcome<V> worst;
+    Scratch<V> work() const { return {scratch.data(), {}}; }
+  };
+
+  void plan(const uint8_t* movable) {
+    constexpr int kCellsPerTask = 1024;
+    size_t longest = 0;
+    sweeps_.clear();
+    packed_ = 0;
+    for (int axis = 2; axis >= grid_.first_axis; --axis) {
+      std::vector<Bundle<V>> by_colour[2];
+      make_bundles<V>(grid_, axis, movable, team_, by_colour);
+      for (std::vector<Bundle<V>>& bundles : by_colour) {
+        Sweep sweep{axis, std::move(bundles), {}};
+        size_t task_start = packed_;
+        for (size_t k = 0; k < sweep.bundles.size(); ++k) {
+          sweep.bundles[k].packed = packed_;
+          packed_ += sweep.bundles[k].length;
+          longest = std::max<size_t>(longest, sweep.bundles[k].length);
+          if (packed_ - task_start >= kCellsPerTask || k + 1 == sweep.bundles.size()) {
+            sweep.task_ends.push_back(k + 1);
+            task_start = packed_;
+          }
+        }
+        sweeps_.push_back(std::move(sweep));
+      }
+    }
+    for (Desk& desk : desks_) {
+      for (Buffer<V>* buffer : {&desk.phi, &desk.sides, &desk.grad}) buffer->reserve(longest);
+      desk.scratch.reserve(longest * kScratchSlots);
+      desk.worst = Outcome<V>{};
+    }
+  }
+
+  template <class Visit>
+  void for_each_bundle(const Sweep& sweep, Visit visit) {
+    team_.for_each(sweep.task_ends.size(), [&](int64_t task, int rank) {
+      for (size_t k = task ? sweep.task_ends[task - 1] : 0; k < sweep.task_ends[task]; ++k) {
+        visit(sweep.bundles[k], desks_[rank]);
+      }
+    });
+  }
+
+  template <class Visit>
+  void for_each_sweep(Visit visit) {
+    for (const Sweep& sweep : sweeps_) for_each_bundle(sweep, visit);
+  }
+
+  template <class Element, class Pointer>
+  Element* in_image(Pointer* field) const {
+    return field ? static_cast<Element*>(field) + image_ * grid_.cells() : nullptr;
+  }
+
+  template <class Element, class Pointer>
+  Element& at_stage(Pointer* values, int stage) const {
+    return static_cast<Element*>(values)[image_ * p_.stages + stage];
+  }
+
+  Coefficients<V> coefficients_of(int stage, int axis) const {
+    return coefficients(p_, axis, splat<V>(at_stage<const T>(p_.epsilon, stage)),
+                        splat<V>(at_stage<const T>(p_.dt, stage)));
+  }
+
+  double side_weight(int axis, int j) const {
+    return grid_.weight[j < 2 ? Grid::inner_axis(axis) : Grid::outer_axis(axis)];
+  }
+
+  static CH_INLINE V ones_where(Indices condition) { return __builtin_convertvector(-condition, V); }
+
+  // The sides are summed as they are gathered, so the line has one side, of weight one.
+  Line<V> gather_line(int axis, const Bundle<V> bundle, Desk& desk) const {
+    Line<V> line{};
+    line.length = bundle.length;
+    line.stride = 1;
+    line.phi = desk.phi.data();
+    line.change = &change_[bundle.packed];
+    line.fidelity = &fidelity_[bundle.packed];
+    line.target = p_.movable ? line.phi : &target_[bundle.packed];
+    line.sides = 2;
+    line.side[0] = line.side[1] = desk.sides.data();
+    line.weight[0] = splat<V>(1);
+    V weight[4];
+    for (int j = 0; j < 4; ++j) {
+      weight[j] = splat<V>(side_weight(axis, j)) * ones_where(bundle.side[j] != 0);
+      line.total_weight += weight[j];
+    }
+    const T* phi = phi_;
+    V *own = line.phi, *sides = desk.sides.data();
+    const bool volume = grid_.sides() > 2;
+    for (int i = 0; i < bundle.length; ++i) {
+      const Indices at = bundle.at(i);
+      const auto side = [&](int j) CH_LAMBDA {
+        return weight[j] * L::gather(phi, at + bundle.side[j]);
+      };
+      own[i] = L::gather(phi, at);
+      sides[i] = side(0) + side(1);
+      if (volume) sides[i] += side(2) + side(3);
+    }
+    return line;
+  }
+
+  static void scatter(const Bundle<V> bundle, const V* values, T* field) {
+    for (int i = 0; i < bundle.length; ++i) {
+      L::scatter(field, bundle.at(i), bundle.is_real(i), values[i]);
+    }
+  }
+
+  static CH_INLINE void add(T* field, Indices at, Indices wanted, V values) {
+    L::scatter(field, at, wanted, L::gather(field, at) + values);
+  }
+
+  void add_packed(const Buffer<V>& packed, void* field) {
+    if (!field) return;
+    for_each_sweep([&](const Bundle<V> bundle, Desk&) {
+      for (int i = 0; i < bundle.length; ++i) {
+        add(in_image<T>(field), bundle.at(i), bundle.is_real(i), packed[bundle.packed + i]);
+      }
+    });
+  }
+
+  const ChProblem& p_;
+  const Grid grid_;
+  const LineSolver<V> solver_;
+  Team& team_;
+  std::vector<Desk> desks_;
+  std::vector<Sweep> sweeps_;
+  std::vector<StageGradient<V>> stage_parts_;  // per bundle, to be summed in a fixed order
+  int64_t image_ = 0;
+  size_t packed_ = 0;
+  T* phi_ = nullptr;
+  Buffer<T> own_phi_;
+  Buffer<V> change_, fidelity_, target_, grad_sides_, grad_target_, grad_fidelity_;
+};
+
+}  // namespace ch

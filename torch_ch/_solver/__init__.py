@@ -1,0 +1,1 @@
+"""Time stepping of the Cahn-Hilliard equation, on every backend."""

@@ -1,0 +1,118 @@
+"""The split scheme on one line. With D the Neumann Laplacian along the line, S the weighted sum
+of its frozen neighbouring lines and k the sum of their weights:
+
+    xi   = convex(u) - concave * v - (epsilon^2 / 2) (Du + Dv + 2S - ku - kv)
+    R(u) = u - v - dt div(M grad xi) - dt lambda (target - u) = 0
+
+Lines lie along the last axis. csrc/line.h is the compiled twin of this file.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .problem import Method
+
+
+def convex(u: Tensor, method: Method) -> Tensor:
+    """The part of H'(u) that is taken implicitly."""
+    return method.theta * u.atanh() if method.logarithmic else u * u * u
+
+
+def convex_slope(u: Tensor, method: Method) -> Tensor:
+    return method.theta / ((1 - u) * (1 + u)) if method.logarithmic else 3 * u * u
+
+
+def bulk_potential(u: Tensor, v: Tensor, method: Method) -> Tensor:
+    """H', with its convex part at the new time and its concave part at the old."""
+    return convex(u, method) - (method.theta_c * v if method.logarithmic else v)
+
+
+def divergence(flux: Tensor) -> Tensor:
+    """From the inner faces to the cells; nothing crosses a wall."""
+    return pad(flux, (1, 1)).diff()
+
+
+class Lines(NamedTuple):
+    """The equations of a batch of lines. All tensors broadcast to (..., length)."""
+
+    v: Tensor
+    sides: Tensor
+    side_weight: Tensor
+    target: Tensor
+    fidelity: Tensor
+    epsilon: Tensor
+    dt: Tensor
+    dx: float
+    method: Method
+
+    def xi(self, u: Tensor) -> Tensor:
+        both = u + self.v
+        laplacians = divergence(both.diff()) / self.dx**2 + 2 * self.sides - self.side_weight * both
+        return bulk_potential(u, self.v, self.method) - self.epsilon**2 / 2 * laplacians
+
+    def residual(self, u: Tensor) -> Tensor:
+        rise = self.xi(u).diff()
+        flux = rise
+        if self.method.degenerate:
+            _, lower, upper = _upwind_factors(u, rise)
+            flux = lower * upper * rise
+        forcing = divergence(flux) / self.dx**2 + self.fidelity * (self.target - u)
+        return u - self.v - self.dt * forcing
+
+    def jacobian(self, u: Tensor) -> Tensor:
+        """The bands of dR/du, (5, ..., length): entry [k, ..., i] is J[i, i + k - 2]."""
+        surface, tau = self.epsilon**2 / 2, self.dt / self.dx**2
+        along = surface / self.dx**2
+        conductance = tau * torch.ones_like(u[..., 1:])
+        inner = pad(torch.ones_like(conductance), (1, 1))
+        neighbours = inner[..., :-1] + inner[..., 1:]
+        slope = convex_slope(u, self.method) + surface * self.side_weight + along * neighbours
+
+        # Each face's flux, differentiated in the four cells that it depends on.
+        by_lower, by_upper = -(slope[..., :-1] + along), slope[..., 1:] + along
+        if self.method.degenerate:
+            rise = self.xi(u).diff()
+            upwind, lower, upper = _upwind_factors(u, rise)
+            conductance = conductance * lower * upper
+            by_lower = conductance * by_lower + tau * rise * upwind * upper
+            by_upper = conductance * by_upper - tau * rise * upwind * lower
+        else:
+            by_lower, by_upper = conductance * by_lower, conductance * by_upper
+        by_before = conductance * along * inner[..., :-2]
+        by_after = -conductance * along * inner[..., 2:]
+        faces = pad(torch.stack([by_before, by_lower, by_upper, by_after]), (1, 1))
+
+        bands = u.new_zeros(5, *u.shape)
+        bands[:4] += faces[..., :-1]
+        bands[1:] -= faces[..., 1:]
+        bands[2] += 1 + self.dt * self.fidelity
+        return bands
+
+
+def _upwind_factors(u: Tensor, rise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The flow's direction, and the mobility's factors from the cells below and above a face."""
+    upwind = 2 * (rise < 0).to(u.dtype) - 1
+    return upwind, 1 + upwind * u[..., :-1], 1 - upwind * u[..., 1:]
+
+
+def free_energy(
+    phi: Tensor, epsilon: Tensor | float, dx: tuple[float, ...], well: tuple[float, float] | None
+) -> Tensor:
+    """Sum of H(phi) + (epsilon^2 / 2) |grad phi|^2 over the last len(dx) axes, times cell volume.
+
+    `well` is (theta, theta_c) for the logarithmic potential and None for the double well.
+    """
+    space = tuple(range(-len(dx), 0))
+    if well is None:
+        density = (phi * phi - 1) ** 2 / 4
+    else:
+        entropy = torch.xlogy(1 + phi, (1 + phi) / 2) + torch.xlogy(1 - phi, (1 - phi) / 2)
+        density = well[0] / 2 * entropy + well[1] / 2 * (1 - phi * phi)
+    energy, volume = density.sum(space), 1.0
+    for axis, width in zip(space, dx, strict=True):
+        energy = energy + epsilon**2 / 2 * (phi.diff(dim=axis) / width).square().sum(space)
+        volume *= width
+    return energy * volume

@@ -1,0 +1,74 @@
+"""What every backend is given, and what it gives back."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+PINNED = 1e18
+"""A fidelity that holds a cell still to the last bit, and whose products stay finite in float32."""
+
+
+class Method(NamedTuple):
+    """The equation and its discretisation."""
+
+    dx: tuple[float, ...]
+    scheme: str
+    mobility: str
+    potential: str
+    theta: float
+    theta_c: float
+    tolerance: float
+    max_iterations: int
+
+    @property
+    def degenerate(self) -> bool:
+        return self.mobility == "degenerate"
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.potential == "logarithmic"
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the equation is defined for |phi| <= 1 only."""
+        return self.degenerate or self.logarithmic
+
+
+class Problem(NamedTuple):
+    """Fields are (images, *space); `epsilon` and `dt` are (images, stages).
+
+    There is either a `target` and a `fidelity`, or else `movable`: cells where it is False keep
+    their value, which is the limit of infinite fidelity.
+    """
+
+    start: Tensor
+    target: Tensor | None
+    fidelity: Tensor | None
+    epsilon: Tensor
+    dt: Tensor
+    movable: Tensor | None
+    steps: tuple[int, ...]
+    method: Method
+
+    def images(self, index: Tensor | slice) -> "Problem":
+        """The same problem for some of the images."""
+        return self._make(x[index] if isinstance(x, Tensor) else x for x in self)
+
+
+DIFFERENTIABLE = Problem._fields[:5]
+Gradients = list[Tensor | None]
+"""One entry for each field in DIFFERENTIABLE."""
+
+
+class Solution(NamedTuple):
+    """`report` is (images, 2): the most Newton iterations that one solve took, and the largest
+    error estimate, which is infinite for an image that did not converge."""
+
+    phi: Tensor
+    report: Tensor
+
+
+class Backend(Protocol):
+    def forward(self, problem: Problem) -> Solution: ...
+
+    def backward(self, problem: Problem, grad: Tensor, needs: tuple[bool, ...]) -> Gradients: ...
