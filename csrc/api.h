@@ -37,5 +37,35 @@ struct ChProblem {
   void* grad_epsilon;
   void* grad_dt;
 
-  int32_t cancelled;  // another thread sets it to end the call
+  const int32_t* cancelled;  // null, or a flag that another thread sets to end the call
+};
+
+// Pixels in their own units, for the CPU's ch_survey and ch_restore. torch_ch/_op/fused.py mirrors
+// it. Those calls take sizes, settings and `report` from a ChProblem, and none of its fields.
+struct ChImages {
+  int32_t is_byte;  // else pixels and result have the problem's own type
+  int32_t coarse_to_fine;
+  double confidence, movable_below;
+  int64_t mask_stride;  // between images; zero if they share a mask
+  const void* pixels;
+  const uint8_t* mask;   // non-zero where damaged
+  void* survey;          // (images, 4): low, high, mean, mean square
+  const void* scaling;   // (images, 8): see Scaling in cpu/restore.cpp
+  const void* fidelity;  // (images), or null to hold known pixels still
+  void* result;
+};
+
+// Device memory for the CUDA library, all of it torch's. torch_ch/_solver/cuda_backend.py mirrors
+// it. `lines` is the largest number of lines along one axis.
+struct ChWorkspace {
+  int32_t device;
+  int32_t shared_bytes;  // images that need no more stay in shared memory
+  int64_t lines;
+  void* stream;
+  const int64_t* steps;  // a device copy of the problem's
+  void* change;          // (dims, images, cells), zeroed
+  void* scratch;         // (images, cells, 5)
+  void* tape;            // (steps, dims, images, cells), or null
+  void* line_report;     // (images, lines, kChReportSize), zeroed
+  void* line_gradient;   // (images, lines, stages, 2), zeroed: in log(epsilon) and log(dt)
 };

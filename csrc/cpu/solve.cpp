@@ -1,9 +1,10 @@
-// The CPU library's entry points. It is built once per instruction set, as separate libraries, so
+// Chooses a layout and shares out the work. The library is built once per instruction set, as separate libraries, so
 // that the linker cannot leak a wide instruction into the portable build.
+#include "solve.h"
+
 #include <atomic>
 #include <memory>
 
-#include "../api.h"
 #include "image_lanes.h"
 #include "line_lanes.h"
 #include "status.h"
@@ -16,26 +17,28 @@ constexpr double kCellStepsPerThread = 1e5;       // less work does not repay st
 
 template <class Layout>
 struct Worker {
-  Team team;
+  Team alone{1};
   Layout layout;
   Schedule<Layout> schedule;
-  Worker(const ChProblem& p, int threads) : team(threads), layout(p, team), schedule(p, layout) {}
+  Worker(const ChProblem& p, Team* shared)
+      : layout(p, shared ? *shared : alone), schedule(p, layout) {}
 };
 
 // Threads take whole groups of images, or, with `within_image`, share each image in turn.
 template <class Layout>
-void run(const ChProblem& p, int threads, bool within_image) {
+void run(const ChProblem& p, Team& team, bool within_image) {
   const int64_t groups = (p.images + Layout::kImages - 1) / Layout::kImages;
-  Team team(within_image ? 1 : std::min<int64_t>(threads, groups));
+  const size_t tape_budget = kTapeBudget / (within_image ? 1 : min<int64_t>(team.size(), groups));
+  Team alone(1);
   std::vector<std::unique_ptr<Worker<Layout>>> workers(team.size());
   std::atomic<int64_t> failed_group{groups};
-  team.for_each(groups, [&](int64_t group, int rank) {
+  (within_image ? alone : team).for_each(groups, [&](int64_t group, int rank) {
     if (group > failed_group || cancelled(p)) return;
     auto& worker = workers[rank];
-    if (!worker) worker = std::make_unique<Worker<Layout>>(p, within_image ? threads : 1);
+    if (!worker) worker = std::make_unique<Worker<Layout>>(p, within_image ? &team : nullptr);
     worker->layout.load(group * Layout::kImages);
-    const bool finished = p.grad_result ? worker->schedule.backward(kTapeBudget / team.size())
-                                        : worker->schedule.forward();
+    const bool finished =
+        p.grad_result ? worker->schedule.backward(tape_budget) : worker->schedule.forward();
     worker->layout.store();
     if (!finished) failed_group = group;
   });
@@ -43,34 +46,43 @@ void run(const ChProblem& p, int threads, bool within_image) {
 
 // The layout follows from the problem alone, so that results do not depend on the thread count.
 template <class V>
-void choose_layout(const ChProblem& p) {
-  constexpr int kLanes = Lanes<V>::kCount;
+void choose_layout(const ChProblem& p, Team& team) {
   const Grid grid(p);
-  const int64_t cells = grid.cells();
-  double work = 0;
-  for (int stage = 0; stage < p.stages; ++stage) work += 1.0 * p.steps[stage] * cells * p.images;
-  const int threads =
-      static_cast<int>(std::max(1.0, std::min<double>(p.threads, work / kCellStepsPerThread)));
-
-  const bool lines_in_lanes = !p.sequential && (p.movable || cells > grid.longest());
-  const bool small = cells <= (p.movable && lines_in_lanes ? 64 * 64 : 192 * 192);
-  const bool fills_lanes = p.images > (lines_in_lanes ? std::max(1, kLanes / 4) : 1);
+  const bool lines_in_lanes = !p.sequential && (p.movable || grid.cells() > grid.longest());
+  const bool small = grid.cells() <= (p.movable && lines_in_lanes ? 64 * 64 : kLargestInLanes);
+  const bool fills_lanes = p.images > (lines_in_lanes ? std::max(1, Lanes<V>::kCount / 4) : 1);
   if (small && fills_lanes) {
-    run<ImageLanes<V>>(p, threads, false);
+    run<ImageLanes<V>>(p, team, false);
   } else if (lines_in_lanes) {
-    run<LineLanes<V>>(p, threads, cells > 128 * 128 && p.images < 4 * threads);
+    run<LineLanes<V>>(p, team, shares_images(p, team));
   } else {
-    run<ImageLanes<Real<V>>>(p, threads, false);
+    run<ImageLanes<Real<V>>>(p, team, false);
   }
 }
 
 }  // namespace
+
+int useful_threads(const ChProblem& p) {
+  double passes = 1;
+  for (int stage = 0; stage < p.stages; ++stage) passes += p.steps[stage];
+  const double work = passes * Grid(p).cells() * p.images;
+  return static_cast<int>(std::max(1.0, std::min<double>(p.threads, work / kCellStepsPerThread)));
+}
+
+bool shares_images(const ChProblem& p, const Team& team) {
+  return Grid(p).cells() > kLargestInLanes && p.images < 4 * team.size();
+}
+
+void solve(const ChProblem& p, Team& team) {
+  p.is_double ? choose_layout<Doubles>(p, team) : choose_layout<Floats>(p, team);
+}
+
 }  // namespace ch
 
-// The backward pass if `grad_result` is set, else the forward pass.
 CH_EXPORT int32_t ch_solve(const ChProblem* p) {
   return ch::guarded([p] {
-    p->is_double ? ch::choose_layout<ch::Doubles>(*p) : ch::choose_layout<ch::Floats>(*p);
+    ch::Team team(ch::useful_threads(*p));
+    ch::solve(*p, team);
   });
 }
 

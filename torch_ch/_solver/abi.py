@@ -3,13 +3,14 @@
 import ctypes
 import functools
 import os
+from collections.abc import Sequence
 from ctypes import c_double, c_int32, c_int64, c_void_p
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from .problem import Problem
+from .problem import Method, Problem
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 LARGEST_IMAGE = 2**31 - 2**16  # cells; the kernels index an image with 32 bits
@@ -30,49 +31,61 @@ class ChProblem(ctypes.Structure):
         *((name, c_double) for name in ("theta", "theta_c", "tolerance")),
         ("steps", ctypes.POINTER(c_int64)),
         *((name, c_void_p) for name in _ARRAYS.split()),
-        ("cancelled", c_int32),
+        ("cancelled", ctypes.POINTER(c_int32)),
     )
 
 
 def describe(problem: Problem, **outputs: Tensor | None) -> ChProblem:
-    """The problem as the C structure, which keeps its arrays alive. Outputs must be contiguous."""
-    start, method, steps = problem.start, problem.method, problem.steps
-    dims = start.ndim - 1
-    if start.shape[1:].numel() > LARGEST_IMAGE:
-        raise ValueError(
-            f"an image of shape {tuple(start.shape[1:])} is beyond the native kernels' limit of "
-            f"{LARGEST_IMAGE:,} pixels; cut it into tiles"
-        )
-    padding = (1,) * (3 - dims)
-    description = ChProblem(
-        start.dtype == torch.float64,
-        dims,
-        method.scheme == "sequential",
-        method.degenerate,
-        method.logarithmic,
-        len(steps),
-        method.max_iterations,
-        torch.get_num_threads(),
-        start.shape[0],
-        padding + start.shape[1:],
-        padding + method.dx,
-        method.theta,
-        method.theta_c,
-        method.tolerance,
-        (c_int64 * len(steps))(*steps),
-    )
-    for name, tensor in zip(Problem._fields[:6], problem, strict=False):
-        if isinstance(tensor, Tensor):
-            shape = (start.shape[0], len(steps)) if name in ("epsilon", "dt") else start.shape
-            dtype = torch.bool if name == "movable" else start.dtype
-            if (tensor.shape, tensor.dtype, tensor.device) != (shape, dtype, start.device):
-                raise ValueError(f"{name} must be {dtype} of shape {tuple(shape)} on {start.device}")
-            outputs[name] = tensor.resolve_neg().contiguous()
-    for name, array in outputs.items():
-        if array is not None:
-            setattr(description, name, array.data_ptr())
-    description.arrays = outputs
+    """The problem as the C structure. Outputs must be contiguous."""
+    start = problem.start
+    description = describe_shape(start.shape, start.dtype)
+    set_method(description, problem.method, problem.steps)
+    inputs = {name: x for name, x in problem._asdict().items() if isinstance(x, Tensor)}
+    for name, x in inputs.items():
+        shape = (start.shape[0], len(problem.steps)) if name in ("epsilon", "dt") else start.shape
+        dtype = torch.bool if name == "movable" else start.dtype
+        if (x.shape, x.dtype, x.device) != (shape, dtype, start.device):
+            raise ValueError(f"{name} must be {dtype} of shape {tuple(shape)} on {start.device}")
+    attach(description, **inputs, **outputs)
     return description
+
+
+def describe_shape(shape: torch.Size, dtype: torch.dtype) -> ChProblem:
+    check_size(shape[1:])
+    return ChProblem(
+        is_double=dtype == torch.float64,
+        dims=len(shape) - 1,
+        threads=torch.get_num_threads(),
+        images=shape[0],
+        size=(1,) * (4 - len(shape)) + shape[1:],
+        dx=(1.0, 1.0, 1.0),
+    )
+
+
+def check_size(space: torch.Size) -> None:
+    if space.numel() > LARGEST_IMAGE:
+        raise ValueError(
+            f"an image of shape {tuple(space)} is beyond the limit of {LARGEST_IMAGE:,} pixels; "
+            "cut it into tiles"
+        )
+
+
+def set_method(description: ChProblem, method: Method, steps: Sequence[int]) -> None:
+    description.sequential = method.scheme == "sequential"
+    description.dx = (1.0,) * (3 - len(method.dx)) + method.dx
+    description.stages = len(steps)
+    description.steps = (c_int64 * len(steps))(*steps)
+    for name in ("degenerate", "logarithmic", "theta", "theta_c", "tolerance", "max_iterations"):
+        setattr(description, name, getattr(method, name))
+
+
+def attach(structure: ctypes.Structure, **arrays: Tensor | None) -> None:
+    """Points fields at contiguous tensors, which then live as long as the structure."""
+    for name, array in arrays.items():
+        if array is not None:
+            array = array.resolve_neg().contiguous()
+            setattr(structure, f"{name}_tensor", array)
+            setattr(structure, name, array.data_ptr())
 
 
 def open_library(path: Path) -> ctypes.CDLL:

@@ -1,6 +1,7 @@
 """The "native" backend on the CPU: one call into csrc/cpu runs a whole schedule."""
 
 import ctypes
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from . import abi
 from .problem import DIFFERENTIABLE, Gradients, Problem, Solution
 
-_BRIEF = 2e7  # cell updates; about a tenth of a second
+_BRIEF = 4e6  # cell updates: a few hundredths of a second
 
 
 class CpuBackend:
@@ -32,7 +33,7 @@ class CpuBackend:
     def _solve(self, problem: Problem, description: abi.ChProblem) -> None:
         method = problem.method
         work = problem.start.numel() * sum(problem.steps) * (100 if method.bounded else 1)
-        abi.raise_for(call_interruptibly(self.library.ch_solve, description, work))
+        call_interruptibly(self.library.ch_solve, description, work)
 
 
 def zero_gradients(problem: Problem, needs: tuple[bool, ...]) -> dict[str, Tensor | None]:
@@ -45,12 +46,17 @@ def zero_gradients(problem: Problem, needs: tuple[bool, ...]) -> dict[str, Tenso
     return grads
 
 
-def call_interruptibly(function: ctypes._CFuncPtr, description: abi.ChProblem, work: float) -> int:
+def call_interruptibly(
+    function: Callable[..., int], description: abi.ChProblem, work: float, *more: ctypes.Structure
+) -> None:
     """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
+    pointers = [ctypes.byref(structure) for structure in (description, *more)]
     if work < _BRIEF:
-        return function(ctypes.byref(description))
+        return abi.raise_for(function(*pointers))
+    cancelled = ctypes.c_int32(0)
+    description.cancelled = ctypes.pointer(cancelled)
     with ThreadPoolExecutor(1) as pool:
         try:
-            return pool.submit(function, ctypes.byref(description)).result()
+            abi.raise_for(pool.submit(function, *pointers).result())
         finally:
-            description.cancelled = 1
+            cancelled.value = 1

@@ -54,6 +54,13 @@ class Problem(NamedTuple):
         """The same problem for some of the images."""
         return self._make(x[index] if isinstance(x, Tensor) else x for x in self)
 
+    def with_fidelity(self) -> "Problem":
+        """The same problem, stated without `movable`."""
+        if self.movable is None:
+            return self
+        fidelity = self.start.new_full(self.start.shape, PINNED).masked_fill(self.movable, 0)
+        return self._replace(target=self.start, fidelity=fidelity, movable=None)
+
 
 DIFFERENTIABLE = Problem._fields[:5]
 Gradients = list[Tensor | None]
@@ -66,6 +73,13 @@ class Solution(NamedTuple):
 
     phi: Tensor
     report: Tensor
+
+
+class Diverged(Exception):
+    """Newton failed on the image with this index."""
+
+    def __init__(self, image: int) -> None:
+        self.image = image
 
 
 class Backend(Protocol):

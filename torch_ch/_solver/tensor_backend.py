@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .checkpoints import Segment, segments_in_reverse
-from .problem import DIFFERENTIABLE, PINNED, Gradients, Problem, Solution
+from .problem import DIFFERENTIABLE, Gradients, Problem, Solution
 from .split import SplitStepper
 from .unsplit import UnsplitStepper
 
@@ -36,9 +36,7 @@ class TensorBackend:
 
 
 def _run(problem: Problem) -> Solution:
-    phi, target, fidelity = problem.start, problem.target, problem.fidelity
-    if problem.movable is not None:
-        target, fidelity = phi, torch.full_like(phi, PINNED).masked_fill(problem.movable, 0)
+    phi, target, fidelity = problem.with_fidelity()[:3]
     assert target is not None and fidelity is not None
     unsplit = problem.method.scheme == "unsplit"
     step = (UnsplitStepper if unsplit else SplitStepper)(phi, problem.method)

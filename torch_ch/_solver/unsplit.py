@@ -16,7 +16,7 @@ from torch import Tensor
 from .equations import bulk_potential, convex_slope
 from .krylov import Operator, bicgstab
 from .newton import error_after_step, find_root
-from .problem import Method
+from .problem import Diverged, Method
 
 _KRYLOV_LIMIT = 3000
 _STIFF = 100  # the condition number from which a cosine transform repays its cost
@@ -103,7 +103,10 @@ class _FieldSystem(NamedTuple):
 
         goal = torch.full_like(self.dt, max(self.method.tolerance, torch.finfo(u.dtype).eps) / 10)
         y, reached = bicgstab(apply, rhs, goal, _KRYLOV_LIMIT)
-        return precondition(y).masked_fill(reached > 100 * goal, torch.nan)
+        stalled = ~(reached <= 100 * goal) & rhs.isfinite().all(-1, keepdim=True)
+        if stalled.any():
+            raise Diverged(int(stalled.int().argmax()))
+        return precondition(y)
 
     def shortened(self, share: Tensor) -> "_FieldSystem":
         return self._replace(dt=self.dt * share)

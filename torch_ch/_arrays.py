@@ -1,0 +1,86 @@
+"""Takes what users pass as arrays to tensors of the operator's rank."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._options import check_choice
+
+
+def as_field(name: str, value: Any) -> Tensor:
+    """A tensor that shares the array's memory where torch can."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+            raise TypeError(f"{name} must hold real numbers of up to 64 bits, not {array.dtype}")
+        shareable = array.flags.writeable and array.flags.aligned and array.dtype.isnative
+        if not shareable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+            array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+        return torch.from_numpy(array)
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor of real numbers, not {value.dtype}")
+    return value
+
+
+def as_image(name: str, value: Any, spatial_dims: int) -> Tensor:
+    check_choice("spatial_dims", spatial_dims, (1, 2, 3))
+    if not isinstance(value, Tensor | np.ndarray):
+        raise TypeError(
+            f"{name} must be a tensor or a NumPy array, not {type(value).__name__}; "
+            "convert it with numpy.array"
+        )
+    image = as_field(name, value)
+    if image.ndim < spatial_dims:
+        raise ValueError(
+            f"{name} of shape {tuple(image.shape)} has fewer axes than spatial_dims={spatial_dims}"
+        )
+    return image
+
+
+def _fits(x: Tensor, image: Tensor) -> bool:
+    return x.ndim == image.ndim and all(
+        x.shape[axis] == 1 or x.shape[axis] == image.shape[axis] for axis in range(x.ndim)
+    )
+
+
+def with_rank(x: Tensor, rank: int) -> Tensor:
+    return x if x.ndim >= rank else x[(None,) * (rank - x.ndim)]
+
+
+def broadcast_to_rank(name: str, x: Tensor, image: Tensor) -> Tensor:
+    aligned = with_rank(x, image.ndim)
+    if not _fits(aligned, image):
+        raise ValueError(
+            f"{name} of shape {tuple(x.shape)} does not broadcast to {tuple(image.shape)}"
+        )
+    return aligned.to(image.device)
+
+
+def channels_first(x: Tensor, channel_axis: int | None, spatial_dims: int) -> Tensor:
+    return x if channel_axis is None else x.movedim(channel_axis, -spatial_dims - 1)
+
+
+def aligned_like_mask(
+    name: str, x: Tensor, image: Tensor, spatial_dims: int, channel_axis: int | None
+) -> Tensor:
+    """`x` with the rank and axis order of channels_first(image). NumPy's rules would be unsafe:
+    they would take an (N, H, W) mask for one per channel whenever N equals C."""
+    moved = channels_first(image, channel_axis, spatial_dims)
+    space = moved.shape[-spatial_dims:]
+    aligned = None
+    if x.ndim == image.ndim:
+        aligned = channels_first(x, channel_axis, spatial_dims)
+    elif x.ndim == spatial_dims and x.shape == space:
+        aligned = with_rank(x, image.ndim)
+    elif x.ndim == spatial_dims + 1 == image.ndim - 1 and x.shape[1:] == space:
+        aligned = x.unsqueeze(1)
+    if aligned is None or not _fits(aligned, moved):
+        hint = "; for H x W x C images pass channel_axis=-1" if channel_axis is None else ""
+        raise ValueError(
+            f"{name} of shape {tuple(x.shape)} does not fit an image of shape "
+            f"{tuple(image.shape)}: give it the spatial shape {tuple(space)}, or the image's rank "
+            f"with axes of size 1, or (N, *space) for an (N, C, *space) batch{hint}"
+        )
+    return aligned.to(image.device)

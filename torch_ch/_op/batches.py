@@ -1,0 +1,143 @@
+"""The operator's kernels. They go through a batch in chunks, so that memory stays bounded."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .._errors import ConvergenceError
+from .._solver.autograd import autograd_restored
+from .._solver.backends import choose_backend
+from .._solver.cpu_backend import CpuBackend
+from .._solver.march import Marcher
+from .._solver.problem import Backend, Diverged
+from .._solver.tensor_backend import TensorBackend
+from . import checks, fused, presets
+from .arguments import Inputs, Settings, batch_shape, new_gradients, new_outputs
+
+
+def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+    backend = choose_backend(settings.backend, inputs.image.device, settings.scheme)
+    checks.check_operands(inputs, settings)
+    outputs = new_outputs(inputs, settings)
+    if inputs.image.numel() == 0:
+        return outputs
+    library = fused.library_for(backend, inputs, settings)
+    chunks = _Chunks(inputs, settings, _chunk_cells(backend, fused=library is not None))
+    result, report, history = map(chunks.flattened, outputs)
+    with torch.no_grad():
+        surveys = []
+        for _, chunk in chunks:
+            checks.check_fields(chunk, settings)
+            if settings.preset != "none":
+                surveys.append(fused.survey(library, chunk, settings) if library else presets.survey(chunk))
+        if surveys:
+            checks.check_survey(surveys, settings, chunks.name)
+
+        for index, (rows, chunk) in enumerate(chunks):
+            marcher = Marcher(backend, settings.stop_tolerance, settings.history)
+            with _naming_failures(chunks, rows, settings):
+                if library:
+                    fused.restore(library, chunk, settings, surveys[index], marcher, result[rows])
+                else:
+                    result[rows] = presets.run(chunk, settings, marcher, surveys[index] if surveys else None)
+            if marcher.report is not None:
+                report[rows, :2] = marcher.report
+            taken = report.new_tensor(settings.steps) if marcher.steps is None else marcher.steps
+            report[rows, 2:] = taken
+            if marcher.history is not None:
+                history[rows] = marcher.history
+    return outputs
+
+
+def backward(
+    inputs: Inputs, settings: Settings, grad: Tensor, needs: Sequence[bool]
+) -> list[Tensor]:
+    """Autograd takes the few tensor operations around the solver, whose adjoint is implicit."""
+    checks.check_operands(inputs, settings)
+    grads = new_gradients(inputs, settings, needs)
+    if inputs.image.numel() == 0:
+        return grads
+    backend = choose_backend(settings.backend, inputs.image.device, settings.scheme)
+    chunks = _Chunks(inputs, settings, _chunk_cells(backend, fused=False))
+    for rows, chunk in chunks:
+        with autograd_restored(), _naming_failures(chunks, rows, settings):
+            leaves = {
+                name: getattr(chunk, name).detach().requires_grad_()
+                for name, need in zip(Inputs._fields, needs, strict=True)
+                if need
+            }
+            chunk = Inputs._make(x if x is None else x.detach() for x in chunk)._replace(**leaves)
+            marcher = Marcher(backend, settings.stop_tolerance)
+            result = presets.run(chunk, settings, marcher, None, only_gradient=True)
+            if not result.requires_grad:
+                continue
+            parts = torch.autograd.grad(
+                result, [*leaves.values()], chunks.take(grad, rows), materialize_grads=True
+            )
+        for total, part in zip(grads, parts, strict=True):
+            chunks.flattened(total)[rows] = part
+    return grads
+
+
+def _chunk_cells(backend: Backend, *, fused: bool) -> int:
+    if isinstance(backend, CpuBackend):
+        return 1 << 22 if fused else max(1 << 18, torch.get_num_threads() << 15)
+    return 1 << 18 if isinstance(backend, TensorBackend) else 1 << 24
+
+
+class _Chunks:
+    """Yields (rows, inputs) with the batch axes flattened into one, copying only those rows."""
+
+    def __init__(self, inputs: Inputs, settings: Settings, cells: int) -> None:
+        self._inputs = inputs
+        self._batch = batch_shape(inputs.image, settings)
+        self._count = self._batch.numel()
+        size = max(1, cells * self._count // inputs.image.numel())
+        self._size = size - size % 16 if size > 16 else size  # whole vectors
+
+    def __iter__(self) -> Iterator[tuple[slice, Inputs]]:
+        yield self._first
+        yield from map(self._chunk, range(self._size, self._count, self._size))
+
+    def flattened(self, x: Tensor) -> Tensor:
+        return x.view(self._count, *x.shape[len(self._batch) :])
+
+    def take(self, x: Tensor, rows: slice) -> Tensor:
+        rest = x.shape[len(self._batch) :]
+        if self._count == 1:
+            return x.reshape(1, *rest)
+        x = x.expand(*self._batch, *rest)
+        try:
+            return self.flattened(x)[rows]
+        except RuntimeError:  # the strides allow no view
+            index = torch.arange(rows.start, rows.stop, device=x.device)
+            return x[torch.unravel_index(index, self._batch)]
+
+    def name(self, image: int) -> str:
+        if not self._batch:
+            return "the image"
+        index = [int(i) for i in torch.unravel_index(torch.tensor(image), self._batch)]
+        return f"image {index[0] if len(index) == 1 else tuple(index)}"
+
+    @functools.cached_property
+    def _first(self) -> tuple[slice, Inputs]:
+        return self._chunk(0)
+
+    def _chunk(self, start: int) -> tuple[slice, Inputs]:
+        rows = slice(start, min(start + self._size, self._count))
+        return rows, Inputs._make(x if x is None else self.take(x, rows) for x in self._inputs)
+
+
+@contextlib.contextmanager
+def _naming_failures(chunks: _Chunks, rows: slice, settings: Settings) -> Iterator[None]:
+    try:
+        yield
+    except Diverged as failure:
+        raise ConvergenceError(
+            f"Newton's method did not reach tolerance={settings.tolerance:g} on "
+            f"{chunks.name(rows.start + failure.image)}. Lower dt, scale the values to about "
+            f"[-1, 1], use float64, or raise max_iterations (now {settings.max_iterations})."
+        ) from None
