@@ -21,6 +21,7 @@ CPU_FLAGS = ["-std=c++17", "-O3", "-fPIC", "-shared", "-pthread", "-fvisibility=
 CPU_FLAGS += ["-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math", "-Wall", "-Wextra"]
 AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
+AVX512 += ["-mprefer-vector-width=256"]  # for the compiler's own loops, whose rows are short
 # Machine code for Ampere, and PTX that the driver compiles for any device from Turing on.
 CUDA_FLAGS = ["-std=c++17", "-O2", "-shared", "-Xcompiler=-fPIC,-fvisibility=hidden"]
 CUDA_FLAGS += ["-gencode=arch=compute_75,code=[sm_80,compute_75]", "--expt-relaxed-constexpr"]

@@ -62,7 +62,7 @@ inline void find_stretches(const Grid& grid, int axis, const uint8_t* movable, i
 }
 
 // Stretches of one colour, padded to one length. Cell i of a lane is real if begin <= i < end;
-// the padding repeats the nearest real cell, is held still and is never written.
+// the padding is held still and is never written.
 template <class V>
 struct Bundle {
   using Indices = typename Lanes<V>::Indices;

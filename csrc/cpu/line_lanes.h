@@ -5,8 +5,8 @@
 #include <atomic>
 #include <vector>
 
-#include "bundles.h"
 #include "schedule.h"
+#include "transfer.h"
 
 namespace ch {
 
@@ -29,7 +29,7 @@ class LineLanes {
     change_.reserve(packed_);
     fidelity_.reserve(packed_);
     if (!movable) target_.reserve(packed_);
-    for_each_sweep([&](const Bundle<V> bundle, Desk&) {
+    for_each_sweep([&](const Bundle<V>& bundle, Desk&) {
       for (int i = 0; i < bundle.length; ++i) {
         const size_t cell = bundle.packed + i;
         const Indices at = bundle.at(i);
@@ -76,14 +76,14 @@ class LineLanes {
     std::atomic<bool> converged{true};
     for (const Sweep& sweep : sweeps_) {
       const Coefficients<V> c = coefficients_of(stage, sweep.axis);
-      for_each_bundle(sweep, [&](const Bundle<V> bundle, Desk& desk) {
+      for_each_bundle(sweep, [&](const Bundle<V>& bundle, Desk& desk) {
         if (!converged || cancelled(p_)) return;
         const Line<V> line = gather_line(sweep.axis, bundle, desk);
         if (tape) std::copy_n(line.phi, line.length, tape + bundle.packed);
         if (!keep_worst(desk.worst, solver_.solve(line, c, desk.work()), c.tolerance)) {
           converged = false;
         }
-        scatter(bundle, line.phi, phi_);
+        write_cells(bundle, line.phi, phi_);
       });
     }
     return converged;
@@ -103,21 +103,20 @@ class LineLanes {
         if (p_.movable) grad.target = grad.phi;
         if (p_.grad_target) grad.target = &grad_target_[bundle.packed];
         if (p_.grad_fidelity) grad.fidelity = &grad_fidelity_[bundle.packed];
-        for (int i = 0; i < line.length; ++i) {
-          grad.phi[i] = L::gather(grad_phi, bundle.at(i)) * ones_where(bundle.is_real(i));
-        }
+        read_own(bundle, grad_phi, grad.phi);
+        for (int i = 0; i < line.length; ++i) grad.phi[i] *= ones_where<V>(bundle.is_real(i));
         stage_parts_[&bundle - sweep->bundles.data()] = solver_.reverse(line, c, grad, desk.work());
         for (int i = 0; i < line.length; ++i) {
           grad_sides_[bundle.packed + i] = desk.work()(kSideGradientSlot, i);
         }
-        scatter(bundle, line.phi, phi_);
-        scatter(bundle, grad.phi, grad_phi);
+        write_cells(bundle, line.phi, phi_);
+        write_cells(bundle, grad.phi, grad_phi);
       });
       if (cancelled(p_)) return;
       // Two lines share a neighbour, so each side has a round of its own.
       for (int j = 0; j < grid_.sides(); ++j) {
         const V weight = splat<V>(side_weight(sweep->axis, j));
-        for_each_bundle(*sweep, [&](const Bundle<V> bundle, Desk&) {
+        for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk&) {
           for (int i = 0; i < bundle.length; ++i) {
             add(grad_phi, bundle.at(i) + bundle.side[j], bundle.is_real(i) & (bundle.side[j] != 0),
                 weight * grad_sides_[bundle.packed + i]);
@@ -179,7 +178,7 @@ class LineLanes {
       }
     }
     for (Desk& desk : desks_) {
-      for (Buffer<V>* buffer : {&desk.phi, &desk.sides, &desk.grad}) buffer->reserve(longest);
+      for (Buffer<V>* buffer : {&desk.phi, &desk.sides, &desk.grad}) buffer->assign_zeros(longest + L::kCount);
       desk.scratch.reserve(longest * kScratchSlots);
       desk.worst = Outcome<V>{};
     }
@@ -218,10 +217,8 @@ class LineLanes {
     return grid_.weight[j < 2 ? Grid::inner_axis(axis) : Grid::outer_axis(axis)];
   }
 
-  static CH_INLINE V ones_where(Indices condition) { return __builtin_convertvector(-condition, V); }
-
   // The sides are summed as they are gathered, so the line has one side, of weight one.
-  Line<V> gather_line(int axis, const Bundle<V> bundle, Desk& desk) const {
+  Line<V> gather_line(int axis, const Bundle<V>& bundle, Desk& desk) const {
     Line<V> line{};
     line.length = bundle.length;
     line.stride = 1;
@@ -232,30 +229,26 @@ class LineLanes {
     line.sides = 2;
     line.side[0] = line.side[1] = desk.sides.data();
     line.weight[0] = splat<V>(1);
-    V weight[4];
-    for (int j = 0; j < 4; ++j) {
-      weight[j] = splat<V>(side_weight(axis, j)) * ones_where(bundle.side[j] != 0);
-      line.total_weight += weight[j];
+    Sources<V> sides;
+    sides.count = grid_.sides();
+    for (int j = 0; j < sides.count; ++j) {
+      sides.offset[j] = bundle.side[j];
+      sides.present[j] = bundle.side[j] != 0;
+      sides.weight[j] = side_weight(axis, j);
+      line.total_weight += sides.weight[j] * ones_where<V>(sides.present[j]);
     }
-    const T* phi = phi_;
-    V *own = line.phi, *sides = desk.sides.data();
-    const bool volume = grid_.sides() > 2;
-    for (int i = 0; i < bundle.length; ++i) {
-      const Indices at = bundle.at(i);
-      const auto side = [&](int j) CH_LAMBDA {
-        return weight[j] * L::gather(phi, at + bundle.side[j]);
-      };
-      own[i] = L::gather(phi, at);
-      sides[i] = side(0) + side(1);
-      if (volume) sides[i] += side(2) + side(3);
-    }
+    read_own(bundle, phi_, line.phi);
+    read_cells(bundle, sides, phi_, desk.sides.data());
     return line;
   }
 
-  static void scatter(const Bundle<V> bundle, const V* values, T* field) {
-    for (int i = 0; i < bundle.length; ++i) {
-      L::scatter(field, bundle.at(i), bundle.is_real(i), values[i]);
-    }
+  static void read_own(const Bundle<V>& bundle, const T* field, V* out) {
+    Sources<V> own;
+    own.count = 1;
+    own.offset[0] = Indices{};
+    own.present[0] = ~Indices{};
+    own.weight[0] = 1;
+    read_cells(bundle, own, field, out);
   }
 
   static CH_INLINE void add(T* field, Indices at, Indices wanted, V values) {
@@ -264,7 +257,7 @@ class LineLanes {
 
   void add_packed(const Buffer<V>& packed, void* field) {
     if (!field) return;
-    for_each_sweep([&](const Bundle<V> bundle, Desk&) {
+    for_each_sweep([&](const Bundle<V>& bundle, Desk&) {
       for (int i = 0; i < bundle.length; ++i) {
         add(in_image<T>(field), bundle.at(i), bundle.is_real(i), packed[bundle.packed + i]);
       }

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <atomic>
-#include <cstring>
 #include <deque>
 
 #include "../grid.h"
@@ -106,14 +105,14 @@ class Pyramid {
     if (extent.is_point()) return;
     const Level& coarse = solve_level(
         0, extent, [=](size_t i) { return phi[i]; },
-        [=](size_t i) { return damaged[i] ? T{0} : T{1}; }, relax);
+        [=](size_t i) { return static_cast<T>(1 - min<int>(damaged[i], 1)); }, relax);
     extent.for_each_block(team_, [&](int image, int z, int y, int x, int count) {
       const size_t at = extent.row(image, z, y) + x;
       const uint8_t* __restrict wanted = damaged + at;
       if (!any_set(wanted, count)) return;
       T below[kBlock], *__restrict own = phi + at;
       prolong_block(coarse.extent, coarse.phi.data(), image, z, y, x, count, below);
-      for (int i = 0; i < count; ++i) own[i] = wanted[i] ? below[i] : own[i];
+      for (int i = 0; i < count; ++i) own[i] += min<int>(wanted[i], 1) * below[i];
     });
   }
 

@@ -1,5 +1,7 @@
 // The range and the first two moments of each image's known pixels; see Survey in
 // torch_ch/_op/scaling.py.
+#include <algorithm>
+#include <cstring>
 #include <limits>
 #include <vector>
 
@@ -11,7 +13,9 @@ namespace ch {
 namespace {
 
 constexpr int kPiece = 1 << 15;  // cells; fixed, so that sums do not depend on the thread count
-constexpr int kWidth = 64;       // separate accumulators, which lets the compiler vectorise
+
+template <class T>
+using Vector = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
 
 template <class T>
 struct Tally {
@@ -30,37 +34,43 @@ struct Tally {
   }
 };
 
-template <class Visit>
-CH_INLINE void in_strips(int count, Visit visit) {
-  int i = 0;
-  for (; i + kWidth <= count; i += kWidth) {
-    for (int k = 0; k < kWidth; ++k) visit(i + k, k);
+// Calls visit(vector) on the pixels, with `neutral` in place of the damage and past the end.
+template <class T, class Pixel, class Visit>
+CH_INLINE void for_each_vector(const Pixel* pixels, const uint8_t* damaged, int count, T neutral,
+                               Visit visit) {
+  constexpr int kLanes = Lanes<Vector<T>>::kCount, kStrip = 1024;
+  T strip[kStrip + kLanes];
+  for (int first = 0; first < count; first += kStrip) {
+    const int length = min(kStrip, count - first);
+    for (int i = 0; i < length; ++i) {
+      const T x = pixels[first + i];
+      strip[i] = damaged[first + i] ? neutral : x;
+    }
+    std::fill_n(strip + length, kLanes, neutral);
+    for (int i = 0; i < length; i += kLanes) {
+      Vector<T> x;
+      std::memcpy(&x, strip + i, sizeof x);
+      visit(x);
+    }
   }
-  for (int k = 0; k < count - i; ++k) visit(i + k, k);
-}
-
-template <class T, class Combine>
-CH_INLINE T fold(T (&values)[kWidth], Combine combine) {
-#pragma GCC unroll 6
-  for (int half = kWidth / 2; half; half /= 2) {
-    for (int k = 0; k < half; ++k) values[k] = combine(values[k], values[k + half]);
-  }
-  return values[0];
 }
 
 template <class T, class Pixel>
 Tally<T> find_range(const Pixel* pixels, const uint8_t* damaged, int count) {
-  constexpr T kInfinity = Tally<T>::kInfinity;
-  T low[kWidth], high[kWidth], poison[kWidth] = {};
-  std::fill_n(low, kWidth, kInfinity);
-  std::fill_n(high, kWidth, -kInfinity);
-  in_strips(count, [&](int i, int k) CH_LAMBDA {
-    const T x = pixels[i];
-    low[k] = min(damaged[i] ? kInfinity : x, low[k]);
-    high[k] = max(damaged[i] ? -kInfinity : x, high[k]);
-    poison[k] += damaged[i] ? 0 : x - x;
+  const auto* known = static_cast<const uint8_t*>(std::memchr(damaged, 0, count));
+  Tally<T> piece;
+  if (!known) return piece;
+  const T sample = pixels[known - damaged];
+  Vector<T> low = splat<Vector<T>>(sample), high = low, poison{};
+  for_each_vector(pixels, damaged, count, sample, [&](Vector<T> x) CH_LAMBDA {
+    low = min(low, x);
+    high = max(high, x);
+    poison += x - x;
   });
-  return {fold(low, min<T>), fold(high, max<T>), fold(poison, std::plus<T>())};
+  for (int lane = 0; lane < Lanes<Vector<T>>::kCount; ++lane) {
+    piece.add({low[lane], high[lane], poison[lane]});
+  }
+  return piece;
 }
 
 template <class T, class Pixel>
@@ -68,16 +78,17 @@ void find_moments(const Pixel* pixels, const uint8_t* damaged, int count, const 
                   Tally<T>& piece) {
   const T middle = whole.high / 2 + whole.low / 2, half = whole.high / 2 - whole.low / 2;
   const T divisor = half < std::numeric_limits<T>::min() ? 1 : half;
-  T known[kWidth] = {}, sum[kWidth] = {}, squares[kWidth] = {};
-  in_strips(count, [&](int i, int k) CH_LAMBDA {
-    const T scaled = (pixels[i] - middle) / divisor, x = damaged[i] ? 0 : scaled;
-    known[k] += damaged[i] ? T{0} : T{1};
-    sum[k] += x;
-    squares[k] += x * x;
+  Vector<T> sum{}, squares{};
+  for_each_vector(pixels, damaged, count, middle, [&](Vector<T> x) CH_LAMBDA {
+    x = (x - middle) / divisor;
+    sum += x;
+    squares += x * x;
   });
-  piece.count = fold(known, std::plus<T>());
-  piece.sum = fold(sum, std::plus<T>());
-  piece.sum_of_squares = fold(squares, std::plus<T>());
+  piece.count = std::count(damaged, damaged + count, 0);
+  for (int lane = 0; lane < Lanes<Vector<T>>::kCount; ++lane) {
+    piece.sum += sum[lane];
+    piece.sum_of_squares += squares[lane];
+  }
 }
 
 template <class T, class Pixel>
