@@ -1,0 +1,126 @@
+"""torch-ch inpaint"""
+
+import datetime
+import os
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+import torch.distributed
+from tqdm import tqdm
+
+from .._errors import ConvergenceError
+from .._files.formats import MAX_PIXELS, WRITERS
+from .._files.masks import parse_colour
+from .jobs import Job, plan
+from .restore_file import Restorer
+
+
+def _checked_colour(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
+    try:
+        if text is not None:
+            parse_colour(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from error
+    return text
+
+
+@click.command()
+@click.argument("images", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
+@click.option("-o", "--output", "--out", required=True, help="A file, or a folder for several.")
+@click.option(
+    "--mask",
+    type=click.Path(exists=True, path_type=Path),
+    help="A mask for all images (white is damaged), or a folder of masks matched by name.",
+)
+@click.option(
+    "--mask-color",
+    callback=_checked_colour,
+    help="The damage has this colour or value: magenta, '#ff00ff', 255,0,255 or -9999.",
+)
+@click.option(
+    "--tolerance",
+    type=click.FloatRange(0),
+    default=0.0,
+    help="Of --mask-color, per channel, in the file's units.",
+)
+@click.option("--mask-nan", is_flag=True, help="NaN is damage. Implied if nothing else marks it.")
+@click.option("--mask-alpha", is_flag=True, help="Transparent pixels are damage, and turn opaque.")
+@click.option("--invert-mask", is_flag=True, help="Swap damaged and known.")
+@click.option("--dilate", type=click.IntRange(0), default=0, help="Grow the damage by N pixels.")
+@click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
+@click.option("--tone", type=click.Choice(["auto", "binary", "grey"]), default="auto", help="Two levels, or smooth.")
+@click.option("--preset", type=click.Choice(["auto", "paper"]), default="auto", help="The solver's settings.")
+@click.option(
+    "--format",
+    "extension",
+    type=click.Choice([suffix[1:] for suffix in WRITERS], case_sensitive=False),
+    help="For outputs that -o does not name; else each input's own.",
+)
+@click.option("--compare", is_flag=True, help="Also write a before/after picture, OUTPUT.compare.png.")
+@click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
+@click.option("--max-pixels", type=click.IntRange(1), default=MAX_PIXELS, help="Refuse larger files.")
+def inpaint(
+    images: tuple[Path, ...],
+    output: str,
+    mask: Path | None,
+    extension: str | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Fill the damage in image files, or in the files of a folder.
+
+    Reads and writes PNG, TIFF, JPEG, BMP and .npy. With several files, those whose output exists
+    are skipped, so the same command resumes a run. Under torchrun, the ranks share the files.
+    """
+    restorer = Restorer(**options)
+    jobs, many = plan(images, mask, output, extension)
+    rank, ranks = _join_ranks()
+    outcomes: Counter[str] = Counter()
+    for job in tqdm(jobs[rank::ranks], unit="file", position=rank, disable=not many):
+        outcome, message = _attempt(restorer, job, overwrite=overwrite, resume=many)
+        outcomes[outcome] += 1
+        if outcome == "failed":
+            tqdm.write(click.format_filename(f"error: {job.image}: {message}"), sys.stderr)
+        else:
+            tqdm.write(click.format_filename(f"{job.image}: {message}"))
+    counts = torch.tensor([outcomes[name] for name in ("restored", "skipped", "failed")])
+    if torch.distributed.is_initialized():
+        # torchrun ends every rank once one fails, so none may leave before all are done.
+        torch.distributed.all_reduce(counts)
+        torch.distributed.destroy_process_group()
+    restored, skipped, failed = counts.tolist()
+    if many and rank == 0:
+        click.echo(f"{restored} restored, {skipped} skipped, {failed} failed")
+    sys.exit(1 if failed else 0)
+
+
+def _join_ranks() -> tuple[int, int]:
+    if not torch.distributed.is_available() or not torch.distributed.is_torchelastic_launched():
+        return 0, 1
+    torch.distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+    return torch.distributed.get_rank(), torch.distributed.get_world_size()
+
+
+def _attempt(restorer: Restorer, job: Job, *, overwrite: bool, resume: bool) -> tuple[str, str]:
+    if job.problem:
+        return "failed", job.problem
+    try:
+        existing = [path for path in restorer.outputs(job) if os.path.lexists(path)]
+        if existing and not overwrite:
+            if resume and job.output.is_file() and not job.output.samefile(job.image):
+                return "skipped", f"skipped, as {job.output} exists (see --overwrite)"
+            return "failed", f"{existing[0]} exists; pass --overwrite to replace it"
+        share = restorer.restore(job)
+    except (ValueError, TypeError, OSError, ConvergenceError) as error:
+        return "failed", str(error)
+    except MemoryError:
+        return "failed", "there is not enough memory for it"
+    message = f"{share:.2%} damaged, written to {job.output}"
+    if share > 0.5:
+        message += f". That is most of the image: try with{'out' * restorer.invert_mask} --invert-mask"
+    elif share == 0:
+        message += ". No damage was found, so it is unchanged"
+    return "restored", message

@@ -1,0 +1,1 @@
+"""The experiments behind `torch-ch reproduce` and `torch-ch evaluate`."""

@@ -1,0 +1,92 @@
+"""The paper's main experiment: accuracy under 25 damages, with and without the filter."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from .._inpaint import inpaint
+from ..training import DigitsDataModule
+from ..training._damages import masks
+from ..training._digits import to_phase
+from . import classifiers, intervals, paper, peers
+from .store import Store
+
+_EXAMPLES = 4  # of each kind, for the galleries
+
+
+class TestSet(NamedTuple):
+    pixels: Tensor
+    labels: Tensor
+    seed: int
+
+    def damaged(self, case: paper.Case, index: Tensor) -> tuple[Tensor, Tensor]:
+        return self.pixels[index], masks(case.damage, self.seed, index)
+
+
+def filled(filler: str, case: paper.Case, pixels: Tensor, mask: Tensor) -> Tensor:
+    """The phase field that the classifier sees."""
+    if filler in peers.PEERS:
+        restored = peers.fill_each(filler, pixels.numpy(), mask.numpy())
+        return to_phase(torch.from_numpy(restored)).float()
+    if filler == "without":
+        return to_phase(pixels).masked_fill(mask, 0)
+    fidelity = case.fidelity if filler == "paper" else None
+    return inpaint(to_phase(pixels), mask, preset=filler, fidelity=fidelity)
+
+
+def measure(store: Store, data: DigitsDataModule, test: TestSet, extra: Sequence[str]) -> None:
+    """Adds what `store` lacks, and saves after each damage."""
+    settings = store.results["settings"]
+    if "accuracy" not in store.results or not store.checkpoint.exists():
+        store.results.pop("accuracy", None)
+        store.save()
+        classifiers.train_paper_classifier(data, store.checkpoint, settings["epochs"], test.seed)
+    classifier = classifiers.load(store.checkpoint).classifier.requires_grad_(False)
+    total = len(test.labels)
+    clean = int((classifier(to_phase(test.pixels)).argmax(1) == test.labels).sum())
+    results = store.results.setdefault(
+        "accuracy", {"images": total, "clean": _score(clean, total), "damages": {}}
+    )
+    store.save()
+    for case in tqdm(paper.CASES, desc="Testing", unit="damage"):
+        done = results["damages"].get(case.damage, {})
+        missing = [name for name in ("paper", "auto", *extra) if name not in done]
+        if missing:
+            results["damages"][case.damage] = done | _measure_case(classifier, test, case, missing)
+            store.save()
+
+
+def _score(correct: int, total: int) -> dict[str, Any]:
+    interval = intervals.wilson(correct, total)
+    return {"correct": correct, "accuracy": correct / total, "interval": interval}
+
+
+def _measure_case(
+    classifier: nn.Module, test: TestSet, case: paper.Case, fillers: Sequence[str]
+) -> dict[str, Any]:
+    total = len(test.labels)
+    parts: dict[str, list[Tensor]] = {name: [] for name in ("without", *fillers)}
+    for index in torch.arange(total).split(2048):
+        pixels, mask = test.damaged(case, index)
+        for name, predictions in parts.items():
+            predictions.append(classifier(filled(name, case, pixels, mask)).argmax(1))
+    predicted = {name: torch.cat(predictions) for name, predictions in parts.items()}
+    before = predicted["without"] == test.labels
+    result: dict[str, Any] = {"without": _score(int(before.sum()), total)}
+    for name in fillers:
+        after = predicted[name] == test.labels
+        gain = intervals.improvement(*(int(x.sum()) for x in (before, after, before & after)))
+        result[name] = _score(int(after.sum()), total) | {
+            "improvement": gain and gain[0],
+            "improvement_interval": gain and gain[1:],
+        }
+        if name == "paper":
+            result["examples"] = [
+                {"index": i, "without": int(predicted["without"][i]), "paper": int(predicted[name][i])}
+                for kind in (after & ~before, before & ~after)
+                for i in kind.nonzero().flatten()[:_EXAMPLES].tolist()
+            ]
+    return result

@@ -1,0 +1,37 @@
+"""NumPy arrays, never through pickle."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .page import FileProblem, Page, check_pixel_count
+
+_MOST_CHANNELS = 4
+
+
+def read(path: Path, max_pixels: int, *, volume: bool = False) -> list[Page]:
+    """Three axes are (height, width, channels) if the last is short, and else a stack."""
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 4:
+        raise FileProblem(f"it holds {array.dtype} of shape {array.shape}, which is not an image")
+    coloured = array.ndim == 4 or (array.ndim == 3 and array.shape[2] <= _MOST_CHANNELS and not volume)
+    stack = array if coloured else array[..., None]
+    stack = stack[(None,) * (4 - stack.ndim)]
+    check_pixel_count(stack[..., :1].size, max_pixels)
+    details = {"shape": array.shape, "dtype": array.dtype}
+    return [
+        Page.from_samples(page, has_alpha=False, source="npy", details=details)
+        for page in np.array(stack, dtype=stack.dtype.newbyteorder("="))
+    ]
+
+
+def write(pages: list[Page], path: Path) -> None:
+    if len({page.samples().shape for page in pages}) > 1:
+        raise FileProblem("its pages differ in size, which .npy cannot hold; use a .tif name")
+    first, stack = pages[0], np.stack([page.samples() for page in pages])
+    if first.source == "npy":
+        stack = stack.reshape(first.details["shape"]).astype(first.details["dtype"])
+    else:
+        stack = stack.squeeze(tuple(axis for axis in (0, 3) if stack.shape[axis] == 1))
+    with path.open("wb") as file:
+        np.save(file, stack, allow_pickle=False)

@@ -1,0 +1,119 @@
+"""One page of an image file, with what is needed to write it back as it came."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+ORIENTATION_TAG = 274
+
+
+class FileProblem(ValueError):
+    """A cause, and a remedy if there is one, for a message that names the file."""
+
+
+@dataclass
+class Page:
+    """Upright, and with zero for black whatever the file's polarity."""
+
+    colour: np.ndarray  # (height, width, channels)
+    alpha: np.ndarray | None = None  # (height, width), of colour's dtype
+    bits: int = 0  # of a sample, where the dtype has more
+    source: str = ""  # the format that it was read from, which `details` belong to
+    details: dict[str, Any] = field(default_factory=dict)
+    dpi: tuple[float, float] | None = None
+    icc: bytes | None = None
+    exif: bytes | None = None
+    cmyk: bool = False
+    palette: np.ndarray | None = None  # (entries, 3), or 4 with alpha
+    indices: np.ndarray | None = None  # (height, width), as read
+
+    @classmethod
+    def from_samples(cls, samples: np.ndarray, *, has_alpha: bool, **rest: Any) -> "Page":
+        samples = samples if samples.ndim == 3 else samples[..., None]
+        if samples.dtype == bool:
+            samples, rest["bits"] = (samples.view(np.uint8) != 0).astype(np.uint8), 1
+        if has_alpha:
+            return cls(samples[..., :-1], samples[..., -1], **rest)
+        return cls(samples, **rest)
+
+    @classmethod
+    def from_palette(cls, indices: np.ndarray, palette: np.ndarray, **rest: Any) -> "Page":
+        if indices.max() >= len(palette):
+            raise FileProblem("it uses colours that its palette lacks")
+        has_alpha = palette.shape[1] == 4
+        return cls.from_samples(
+            palette[indices], has_alpha=has_alpha, palette=palette, indices=indices, **rest
+        )
+
+    @property
+    def white(self) -> float:
+        if self.bits:
+            return 2**self.bits - 1
+        return 1.0 if self.colour.dtype.kind == "f" else np.iinfo(self.colour.dtype).max
+
+    def samples(self) -> np.ndarray:
+        """(height, width, channels), with alpha last."""
+        return self.colour if self.alpha is None else np.dstack([self.colour, self.alpha])
+
+    def widened(self) -> "Page":
+        """The same picture with samples that use their dtype's whole range."""
+        if not self.bits:
+            return self
+        gain, dtype = np.iinfo(self.colour.dtype).max / self.white, self.colour.dtype
+        samples = np.rint(self.samples() * np.float32(gain)).astype(dtype)
+        wide = Page.from_samples(samples, has_alpha=self.alpha is not None)
+        return dataclasses.replace(self, colour=wide.colour, alpha=wide.alpha, bits=0)
+
+    def current_indices(self) -> np.ndarray:
+        """Unchanged pixels keep their index; others take the nearest entry, alpha first."""
+        assert self.palette is not None and self.indices is not None
+        samples, indices = self.samples(), self.indices.copy()
+        changed = (self.palette[indices] != samples).any(-1)
+        wanted, inverse = np.unique(samples[changed], axis=0, return_inverse=True)
+        weights = np.array([1, 1, 1, 1e6])[: self.palette.shape[1]]
+        nearest = [((self.palette - x.astype(float)) ** 2 @ weights).argmin() for x in wanted]
+        indices[changed] = np.array(nearest, dtype=indices.dtype)[inverse.ravel()]
+        return indices
+
+    def upright(self, orientation: object) -> "Page":
+        """Applies an EXIF or TIFF orientation. Writers must then not store it again."""
+        if orientation not in range(2, 9):
+            return self
+        transposed = orientation in (5, 6, 7, 8)
+        rows, columns = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
+
+        def turn(x: Any) -> Any:
+            return x if x is None else (x.swapaxes(0, 1) if transposed else x)[::rows, ::columns]
+
+        return dataclasses.replace(
+            self,
+            colour=turn(self.colour),
+            alpha=turn(self.alpha),
+            indices=turn(self.indices),
+            dpi=self.dpi[::-1] if self.dpi and transposed else self.dpi,
+        )
+
+
+def check_pixel_count(pixels: int, limit: int) -> None:
+    if pixels > limit:
+        raise FileProblem(f"it has {pixels:,} pixels, over the limit of {limit:,}; raise --max-pixels")
+    if pixels == 0:
+        raise FileProblem("it has no pixels")
+
+
+def check_fits(pages: list[Page], name: str, dtypes: tuple[str, ...], *, alpha: bool, cmyk: bool = False) -> Page:
+    """The only page, if a file of this format can hold it without loss."""
+    page = pages[0]
+    lost = {
+        f"{len(pages)} pages": len(pages) > 1,
+        f"{page.colour.dtype.name} samples": page.colour.dtype.name not in dtypes,
+        "transparency": page.alpha is not None and not alpha,
+        "CMYK": page.cmyk and not cmyk,
+        f"{page.colour.shape[2]} channels": page.colour.shape[2] not in (1, 3) and not page.cmyk,
+    }
+    for what, applies in lost.items():
+        if applies:
+            raise FileProblem(f"{name} cannot hold its {what}; give the output a .tif name")
+    return page
