@@ -68,8 +68,8 @@ CH_INLINE void for_each_row(const Line<V>& line, const Coefficients<V>& c, Visit
   };
   const auto cell = [&](int i, const Point& p, V neighbour_sums, V self) CH_LAMBDA {
     const std::ptrdiff_t at = i * stride;
-    V term = self * p.sum - along * neighbour_sums - pull0 * line.side[0][at] -
-             pull1 * line.side[1][at];
+    V term =
+        self * p.sum - along * neighbour_sums - pull0 * line.side[0][at] - pull1 * line.side[1][at];
     if (line.sides > 2) {
       term -=
           2 * c.surface * (line.weight[2] * line.side[2][at] + line.weight[3] * line.side[3][at]);

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from . import _arrays, _options
@@ -24,7 +23,9 @@ class Preset(NamedTuple):
     fidelity: float | None  # None holds known pixels still
     value_range: tuple[float, float] | None
 
-    def stages(self, epsilon: PerStage | None, dt: PerStage | None, steps: Steps | None) -> Schedule:
+    def stages(
+        self, epsilon: PerStage | None, dt: PerStage | None, steps: Steps | None
+    ) -> Schedule:
         return _options.schedule(
             self.epsilon if epsilon is None else epsilon,
             self.dt if dt is None else dt,
@@ -119,7 +120,9 @@ def inpaint(
     solving.check()
     _options.check_choice("tone", tone, ("auto", "binary", "grey"))
     if tone != "auto" and preset != "auto":
-        raise ValueError(f"tone={tone!r} needs preset='auto'; the paper's is always the double well")
+        raise ValueError(
+            f"tone={tone!r} needs preset='auto'; the paper's is always the double well"
+        )
     bounds = _checked_range(defaults.value_range if value_range is None else value_range)
 
     tensor = _arrays.as_image("image", image, spatial_dims)

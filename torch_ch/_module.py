@@ -35,7 +35,9 @@ class CHInpaint(nn.Module):
 
     mask: Tensor | None
 
-    def __init__(self, mask: Array | None = None, *, learnable: bool = False, **options: Any) -> None:
+    def __init__(
+        self, mask: Array | None = None, *, learnable: bool = False, **options: Any
+    ) -> None:
         super().__init__()
         unknown = sorted(set(options) - set(_OPTIONS))
         if unknown:
@@ -57,7 +59,9 @@ class CHInpaint(nn.Module):
                 self._options[name] = value
                 continue
             self._tensor_options.append(name)
-            register = self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
+            register = (
+                self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
+            )
             register(f"given_{name}", value)  # type: ignore[arg-type]
 
     @property
@@ -95,7 +99,9 @@ class CHInpaint(nn.Module):
             options[name] = logarithm.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
         return options
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
         # The stored mask is taken whatever mask this module was made with, or none.
         stored = state_dict.get(f"{prefix}mask")
         if isinstance(stored, Tensor) and (self.mask is None or self.mask.shape != stored.shape):
@@ -133,7 +139,9 @@ def _initial_values(options: dict[str, Any]) -> dict[str, Tensor]:
     dtype, device = torch.get_default_dtype(), torch.get_default_device()
     strength = as_field("fidelity", fidelity).detach().to(dtype)
     if not ((strength > 0) & strength.isfinite()).all():
-        raise ValueError("a learnable fidelity must start positive and finite, as its log is stored")
+        raise ValueError(
+            "a learnable fidelity must start positive and finite, as its log is stored"
+        )
     return {
         "epsilon": _options.stacked(stages.epsilon, dtype, device).detach(),
         "dt": _options.stacked(stages.dt, dtype, device).detach(),

@@ -41,4 +41,6 @@ class RandomDamage(v2.Transform):
         shape = inpt.shape if inpt.ndim == 2 else (*inpt.shape[:-3], 1, *inpt.shape[-2:])
         mask = self.generator(shape, *self.args, **self.kwargs).to(inpt.device)
         damaged = torch.masked_fill(inpt, mask, self.fill)
-        return tv_tensors.wrap(damaged, like=inpt) if isinstance(inpt, tv_tensors.Image) else damaged
+        return (
+            tv_tensors.wrap(damaged, like=inpt) if isinstance(inpt, tv_tensors.Image) else damaged
+        )

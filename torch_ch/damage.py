@@ -58,7 +58,9 @@ def stripes(shape: Sequence[int], pattern: str) -> Tensor:
     with i mod 5 in {1, 2}, "B" rows 12 to 15, "C" rows 12 to 16, and "D" columns 13 and 14."""
     _, height, width = _split(shape)
     _options.check_choice("pattern", pattern, tuple(_STRIPES))
-    return _STRIPES[pattern](torch.arange(height)[:, None], torch.arange(width)).expand(*shape).clone()
+    return (
+        _STRIPES[pattern](torch.arange(height)[:, None], torch.arange(width)).expand(*shape).clone()
+    )
 
 
 def box(

@@ -1,4 +1,5 @@
-// Aligned memory that is not cleared, so that each page is first touched by the thread that uses it.
+// Aligned memory that is not cleared, so that each page is first touched by the thread that uses
+// it.
 #pragma once
 
 #include <algorithm>

@@ -107,7 +107,8 @@ void make_bundles(const Grid& grid, int axis, const uint8_t* movable, Team& team
     find_stretches(grid, axis, movable, first, first + std::min(kLinesPerBand, adjacent - skipped),
                    found);
     const int inner = grid.size[Grid::inner_axis(axis)];
-    for (const Stretch& s : found) by_colour[((s.line / inner) ^ (s.line % inner)) & 1].push_back(s);
+    for (const Stretch& s : found)
+      by_colour[((s.line / inner) ^ (s.line % inner)) & 1].push_back(s);
     for (int colour = 0; colour < 2; ++colour) {
       std::vector<Stretch>& stretches = by_colour[colour];
       std::stable_sort(stretches.begin(), stretches.end(), [n](const Stretch& a, const Stretch& b) {

@@ -151,7 +151,8 @@ class ImageLanes {
   void pack(Buffer<V>& field, const Source* images) const {
     field.reserve(span_);
     const Source* image[kImages];
-    for (int lane = 0; lane < kImages; ++lane) image[lane] = images + image_in(lane) * grid_.cells();
+    for (int lane = 0; lane < kImages; ++lane)
+      image[lane] = images + image_in(lane) * grid_.cells();
     for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t cell) {
       V x{};
       for (int lane = 0; lane < kImages; ++lane) Lanes<V>::set(x, lane, image[lane][cell]);

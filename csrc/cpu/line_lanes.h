@@ -178,7 +178,8 @@ class LineLanes {
       }
     }
     for (Desk& desk : desks_) {
-      for (Buffer<V>* buffer : {&desk.phi, &desk.sides, &desk.grad}) buffer->assign_zeros(longest + L::kCount);
+      for (Buffer<V>* buffer : {&desk.phi, &desk.sides, &desk.grad})
+        buffer->assign_zeros(longest + L::kCount);
       desk.scratch.reserve(longest * kScratchSlots);
       desk.worst = Outcome<V>{};
     }

@@ -9,7 +9,9 @@
 
 namespace ch {
 
-inline bool cancelled(const ChProblem& p) { return p.cancelled && __atomic_load_n(p.cancelled, __ATOMIC_RELAXED); }
+inline bool cancelled(const ChProblem& p) {
+  return p.cancelled && __atomic_load_n(p.cancelled, __ATOMIC_RELAXED);
+}
 
 // The model is chosen once a call, so the layouts are compiled once and not once per model.
 template <class V>

@@ -1,5 +1,5 @@
-// Chooses a layout and shares out the work. The library is built once per instruction set, as separate libraries, so
-// that the linker cannot leak a wide instruction into the portable build.
+// Chooses a layout and shares out the work. The library is built once per instruction set, as
+// separate libraries, so that the linker cannot leak a wide instruction into the portable build.
 #include "solve.h"
 
 #include <atomic>

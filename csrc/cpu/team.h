@@ -20,7 +20,8 @@ class Team {
   explicit Team(int64_t threads) {
     workers_.reserve(threads > 1 ? threads - 1 : 0);
     try {
-      for (int rank = 1; rank < threads; ++rank) workers_.emplace_back([this, rank] { serve(rank); });
+      for (int rank = 1; rank < threads; ++rank)
+        workers_.emplace_back([this, rank] { serve(rank); });
     } catch (const std::exception&) {
       // The results do not depend on the team's size, so go on with the threads we got.
     }

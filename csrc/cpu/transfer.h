@@ -1,7 +1,8 @@
 // Moves a bundle's cells between an image and vectors.
 //
 // A hardware gather costs about as much as a cell's whole Newton update, and a cell needs three and
-// a scatter. So with AVX-512 floats, rows are transposed in blocks and adjacent columns are permuted.
+// a scatter. So with AVX-512 floats, rows are transposed in blocks and adjacent columns are
+// permuted.
 #pragma once
 
 #include "bundles.h"

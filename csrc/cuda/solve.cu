@@ -61,7 +61,8 @@ struct PhaseLauncher {
   CH_INLINE bool operator()(const Phase& phase) const {
 #ifndef __CUDA_ARCH__
     const int64_t threads = p.images * slots(Grid(p), phase.axis);
-    status = launch(phase_kernel<T, M, kReverse>, (threads + 31) / 32, 32, 0, w.stream, p, w, phase);
+    status =
+        launch(phase_kernel<T, M, kReverse>, (threads + 31) / 32, 32, 0, w.stream, p, w, phase);
 #endif
     return status == 0;
   }

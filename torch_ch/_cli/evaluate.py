@@ -10,7 +10,10 @@ from .reproduce import data_dir_option, dataset_option, seed_option
 
 @click.command()
 @click.argument(
-    "checkpoints", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path)
+    "checkpoints",
+    nargs=-1,
+    required=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
 )
 @data_dir_option
 @dataset_option

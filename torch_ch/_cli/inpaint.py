@@ -18,7 +18,9 @@ from .jobs import Job, plan
 from .restore_file import Restorer
 
 
-def _checked_colour(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
+def _checked_colour(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> str | None:
     try:
         if text is not None:
             parse_colour(text)
@@ -51,17 +53,28 @@ def _checked_colour(context: click.Context, parameter: click.Parameter, text: st
 @click.option("--invert-mask", is_flag=True, help="Swap damaged and known.")
 @click.option("--dilate", type=click.IntRange(0), default=0, help="Grow the damage by N pixels.")
 @click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
-@click.option("--tone", type=click.Choice(["auto", "binary", "grey"]), default="auto", help="Two levels, or smooth.")
-@click.option("--preset", type=click.Choice(["auto", "paper"]), default="auto", help="The solver's settings.")
+@click.option(
+    "--tone",
+    type=click.Choice(["auto", "binary", "grey"]),
+    default="auto",
+    help="Two levels, or smooth.",
+)
+@click.option(
+    "--preset", type=click.Choice(["auto", "paper"]), default="auto", help="The solver's settings."
+)
 @click.option(
     "--format",
     "extension",
     type=click.Choice([suffix[1:] for suffix in WRITERS], case_sensitive=False),
     help="For outputs that -o does not name; else each input's own.",
 )
-@click.option("--compare", is_flag=True, help="Also write a before/after picture, OUTPUT.compare.png.")
+@click.option(
+    "--compare", is_flag=True, help="Also write a before/after picture, OUTPUT.compare.png."
+)
 @click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
-@click.option("--max-pixels", type=click.IntRange(1), default=MAX_PIXELS, help="Refuse larger files.")
+@click.option(
+    "--max-pixels", type=click.IntRange(1), default=MAX_PIXELS, help="Refuse larger files."
+)
 def inpaint(
     images: tuple[Path, ...],
     output: str,
@@ -120,7 +133,9 @@ def _attempt(restorer: Restorer, job: Job, *, overwrite: bool, resume: bool) -> 
         return "failed", "there is not enough memory for it"
     message = f"{share:.2%} damaged, written to {job.output}"
     if share > 0.5:
-        message += f". That is most of the image: try with{'out' * restorer.invert_mask} --invert-mask"
+        message += (
+            f". That is most of the image: try with{'out' * restorer.invert_mask} --invert-mask"
+        )
     elif share == 0:
         message += ". No damage was found, so it is unchanged"
     return "restored", message

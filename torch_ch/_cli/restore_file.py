@@ -30,7 +30,10 @@ class Restorer:
     tone: str
 
     def outputs(self, job: Job) -> list[Path]:
-        return [job.output, *[job.output.with_name(f"{job.output.name}.compare.png")] * self.compare]
+        return [
+            job.output,
+            *[job.output.with_name(f"{job.output.name}.compare.png")] * self.compare,
+        ]
 
     def restore(self, job: Job) -> float:
         """Returns the damaged share."""
@@ -38,7 +41,9 @@ class Restorer:
         drawn = self._drawn(job.mask, pages)
         damage = [self._damage(page, mask) for page, mask in zip(pages, drawn, strict=True)]
         if not self.volume:
-            restored = [self._fill([page], [mask])[0] for page, mask in zip(pages, damage, strict=True)]
+            restored = [
+                self._fill([page], [mask])[0] for page, mask in zip(pages, damage, strict=True)
+            ]
         elif len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
             raise FileProblem("its pages differ in size or depth, so they are no volume")
         else:

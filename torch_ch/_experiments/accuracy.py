@@ -85,7 +85,11 @@ def _measure_case(
         }
         if name == "paper":
             result["examples"] = [
-                {"index": i, "without": int(predicted["without"][i]), "paper": int(predicted[name][i])}
+                {
+                    "index": i,
+                    "without": int(predicted["without"][i]),
+                    "paper": int(predicted[name][i]),
+                }
                 for kind in (after & ~before, before & ~after)
                 for i in kind.nonzero().flatten()[:_EXAMPLES].tolist()
             ]

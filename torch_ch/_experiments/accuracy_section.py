@@ -51,7 +51,9 @@ def _table(title: str, damages: dict[str, Any], fillers: list[str]) -> Table:
         ours = "n/a" if gain is None else "{:+.0%} [{:+.0%}, {:+.0%}]".format(gain, *interval)
         theirs = f"{case.without_filter:.2f}", f"{case.with_filter:.2f}"
         their_gain = f"{case.with_filter / case.without_filter - 1:+.0%}"
-        rows.append([case.label, theirs[0], without, theirs[1], with_filter, their_gain, ours, *others])
+        rows.append(
+            [case.label, theirs[0], without, theirs[1], with_filter, their_gain, ours, *others]
+        )
     header = ["Damage", "Paper", "Without", "Paper", "With", "Paper", "Improvement"]
     header += [_TITLES[name] for name in fillers[2:]]
     return Table(title, header, rows, _STAND_INS if title == "Fixed stripes" else "")
@@ -82,7 +84,9 @@ def _gallery(case: paper.Case, examples: list[dict[str, int]], test: TestSet) ->
     pixels, mask = test.damaged(case, index)
     figure = Figure(figsize=(0.4 + 1.2 * len(examples), 4), layout="constrained")
     grid = figure.subplots(3, len(examples), squeeze=False)
-    for row, name, title in zip(grid, (None, "without", "paper"), ("Original", "Damaged", "Restored"), strict=True):
+    for row, name, title in zip(
+        grid, (None, "without", "paper"), ("Original", "Damaged", "Restored"), strict=True
+    ):
         images = to_phase(pixels) if name is None else filled(name, case, pixels, mask)
         for axes, image, example in zip(row, images, examples, strict=True):
             label = int(test.labels[example["index"]])
@@ -91,7 +95,9 @@ def _gallery(case: paper.Case, examples: list[dict[str, int]], test: TestSet) ->
             if name is None:
                 axes.set_title(f"label {label}", fontsize=9)
             else:
-                verdict, colour = ("right", "darkgreen") if example[name] == label else ("wrong", "firebrick")
+                verdict, colour = (
+                    ("right", "darkgreen") if example[name] == label else ("wrong", "firebrick")
+                )
                 axes.set_title(f"{example[name]}: {verdict}", fontsize=9, color=colour)
         row[0].set_ylabel(title)
     caption = f"Damage {case.damage}: the first images that the filter rescues, then the first that it makes worse."

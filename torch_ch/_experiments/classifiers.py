@@ -50,10 +50,14 @@ class _KeepEachEpoch(Callback):
         self._bar.update(trainer.current_epoch + 1 - self._bar.n)
 
 
-def train_paper_classifier(data: DigitsDataModule, checkpoint: Path, epochs: int, seed: int) -> None:
+def train_paper_classifier(
+    data: DigitsDataModule, checkpoint: Path, epochs: int, seed: int
+) -> None:
     """Continues from `checkpoint` if it exists, and writes it after each epoch."""
     seed_everything(seed, verbose=False)
-    model = load(checkpoint).train() if checkpoint.exists() else DigitClassifier({"preset": "paper"})
+    model = (
+        load(checkpoint).train() if checkpoint.exists() else DigitClassifier({"preset": "paper"})
+    )
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # batches of 32 are too small to share
     try:

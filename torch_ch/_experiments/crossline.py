@@ -57,7 +57,9 @@ def section(results: list[dict[str, Any]]) -> Section:
         fields[f"λ = {strength}"] = torch.tensor(values)
         time = f"{'' if result['stopped'] else 'over '}{result['time']:.1f}"
         their_time, their_distance = map(str, paper.CROSSLINE[strength])
-        rows.append([str(strength), their_time, time, their_distance, f"{result['l1_distance']:.1f}"])
+        rows.append(
+            [str(strength), their_time, time, their_distance, f"{result['l1_distance']:.1f}"]
+        )
     text = (
         f"Stages at ε = 1.5 and 0.5 each end when a step changes the image by less than {_STOP:g} "
         "in the L1 norm. The geometry is our stand-in, so the paper's figures are a guide only."

@@ -64,7 +64,11 @@ def animation_section(results: dict[str, Any], digit: Tensor) -> Section:
         images.append(image)
     file = io.BytesIO()
     milliseconds = [1000, *[200] * _STEPS[0], *[50] * (_STEPS[1] - 1), 2000]
-    images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=milliseconds, loop=0)
+    images[0].save(
+        file, "GIF", save_all=True, append_images=images[1:], duration=milliseconds, loop=0
+    )
     first, *_, last = results["l1_distance"]
-    text = f"The paper's 60 steps take the L1 distance to the original from {first:.0f} to {last:.0f}."
+    text = (
+        f"The paper's 60 steps take the L1 distance to the original from {first:.0f} to {last:.0f}."
+    )
     return Section("Healing", text, [Picture("One image, step by step.", file.getvalue(), "gif")])

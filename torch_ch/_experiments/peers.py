@@ -30,7 +30,9 @@ TITLES = {"telea": "Telea", "navier_stokes": "Navier-Stokes", "biharmonic": "Bih
 def check_installed(names: Iterable[str]) -> None:
     for name in names:
         if importlib.util.find_spec("skimage" if name == "biharmonic" else "cv2") is None:
-            raise ValueError(f"{name} needs the 'peers' extra: opencv-python-headless, scikit-image")
+            raise ValueError(
+                f"{name} needs the 'peers' extra: opencv-python-headless, scikit-image"
+            )
 
 
 def fill_each(name: str, images: np.ndarray, masks: np.ndarray) -> np.ndarray:

@@ -14,4 +14,6 @@ def render(sections: Sequence[Section], settings: dict[str, Any], notice: str | 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     source = resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    return environment.from_string(source).render(sections=sections, settings=settings, notice=notice)
+    return environment.from_string(source).render(
+        sections=sections, settings=settings, notice=notice
+    )

@@ -37,7 +37,9 @@ def run(
     folder = None if data_dir is None else str(data_dir)
     data = DigitsDataModule(dataset, folder, validation_share=0, seed=seed)
     digits = data.digits
-    test = accuracy.TestSet(digits.test_images[:test_images], digits.test_labels[:test_images], seed)
+    test = accuracy.TestSet(
+        digits.test_images[:test_images], digits.test_labels[:test_images], seed
+    )
     settings = {
         "torch_ch": version("torch-ch"),
         "dataset": dataset,
@@ -56,7 +58,9 @@ def run(
     try:
         lock = filelock.FileLock(out / ".lock").acquire(blocking=False)
     except filelock.Timeout:
-        raise ValueError(f"another run is writing to {out}; wait, or choose another --out") from None
+        raise ValueError(
+            f"another run is writing to {out}; wait, or choose another --out"
+        ) from None
     with lock:
         store = Store(out, settings)
         store.results |= {"comparable_with_paper": notice is None, "notice": notice}
@@ -76,7 +80,9 @@ def run(
     print(f"\nWrote {store.report} and {store.path}")
 
 
-def _finish_sections(store: Store, wanted: Sequence[str], test: accuracy.TestSet) -> dict[str, Section]:
+def _finish_sections(
+    store: Store, wanted: Sequence[str], test: accuracy.TestSet
+) -> dict[str, Section]:
     """Runs the short experiments that are wanted and missing; shows all that the store has."""
     digit: Tensor = to_phase(test.pixels[0])
     experiments = {"crossline": (crossline.measure, crossline.section)} | {

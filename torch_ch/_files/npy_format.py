@@ -14,7 +14,9 @@ def read(path: Path, max_pixels: int, *, volume: bool = False) -> list[Page]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 4:
         raise FileProblem(f"it holds {array.dtype} of shape {array.shape}, which is not an image")
-    coloured = array.ndim == 4 or (array.ndim == 3 and array.shape[2] <= _MOST_CHANNELS and not volume)
+    coloured = array.ndim == 4 or (
+        array.ndim == 3 and array.shape[2] <= _MOST_CHANNELS and not volume
+    )
     stack = array if coloured else array[..., None]
     stack = stack[(None,) * (4 - stack.ndim)]
     check_pixel_count(stack[..., :1].size, max_pixels)

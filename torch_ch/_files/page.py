@@ -82,7 +82,9 @@ class Page:
         if orientation not in range(2, 9):
             return self
         transposed = orientation in (5, 6, 7, 8)
-        rows, columns = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
+        rows, columns = (
+            -1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7))
+        )
 
         def turn(x: Any) -> Any:
             return x if x is None else (x.swapaxes(0, 1) if transposed else x)[::rows, ::columns]
@@ -98,12 +100,16 @@ class Page:
 
 def check_pixel_count(pixels: int, limit: int) -> None:
     if pixels > limit:
-        raise FileProblem(f"it has {pixels:,} pixels, over the limit of {limit:,}; raise --max-pixels")
+        raise FileProblem(
+            f"it has {pixels:,} pixels, over the limit of {limit:,}; raise --max-pixels"
+        )
     if pixels == 0:
         raise FileProblem("it has no pixels")
 
 
-def check_fits(pages: list[Page], name: str, dtypes: tuple[str, ...], *, alpha: bool, cmyk: bool = False) -> Page:
+def check_fits(
+    pages: list[Page], name: str, dtypes: tuple[str, ...], *, alpha: bool, cmyk: bool = False
+) -> Page:
     """The only page, if a file of this format can hold it without loss."""
     page = pages[0]
     lost = {

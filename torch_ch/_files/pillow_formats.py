@@ -41,7 +41,10 @@ def read(path: Path, max_pixels: int) -> list[Page]:
         fields, orientation = metadata(image)
         if isinstance(image, JpegImagePlugin.JpegImageFile):
             # The file's own tables change the known pixels least.
-            details = {"qtables": image.quantization, "subsampling": JpegImagePlugin.get_sampling(image)}
+            details = {
+                "qtables": image.quantization,
+                "subsampling": JpegImagePlugin.get_sampling(image),
+            }
             fields |= {"source": "jpeg", "details": details, "cmyk": image.mode == "CMYK"}
         if image.mode == "P":
             palette = np.array(image.getpalette("RGB"), np.uint8).reshape(-1, 3)

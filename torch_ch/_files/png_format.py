@@ -59,7 +59,9 @@ def write(pages: list[Page], path: Path) -> None:
     if page.icc:
         extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(page.icc)))
     if page.dpi:
-        extra.append((b"pHYs", struct.pack(">IIB", *(round(d / _METRES_PER_INCH) for d in page.dpi), 1)))
+        extra.append(
+            (b"pHYs", struct.pack(">IIB", *(round(d / _METRES_PER_INCH) for d in page.dpi), 1))
+        )
     if page.exif:
         extra.append((b"eXIf", page.exif.removeprefix(b"Exif\0\0")))
 
@@ -74,7 +76,9 @@ def write(pages: list[Page], path: Path) -> None:
             encoded = _encode_narrow(samples[..., 0], page.bits, None)
         else:
             samples = page.widened().samples() if page.bits else samples
-            encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(samples, samples.dtype.name)))
+            encoded = bytes(
+                imagecodecs.png_encode(np.ascontiguousarray(samples, samples.dtype.name))
+            )
     header, *body = png.Reader(bytes=encoded).chunks()
     with path.open("wb") as file:
         png.write_chunks(file, [header, *extra, *body])

@@ -29,7 +29,9 @@ def read(path: Path, max_pixels: int) -> list[Page]:
     with _errors_raised(), tifffile.TiffFile(path) as tiff:
         stored = [page.aspage() for page in tiff.pages]
         stored = [page for page in stored if not page.is_reduced] or stored  # no stale thumbnails
-        check_pixel_count(sum(p.imagedepth * p.imagelength * p.imagewidth for p in stored), max_pixels)
+        check_pixel_count(
+            sum(p.imagedepth * p.imagelength * p.imagewidth for p in stored), max_pixels
+        )
         if (tiff.imagej_metadata or {}).get("images", 1) > len(stored):
             raise FileProblem("it holds fewer pages than its description says")
         for page in stored:
@@ -61,7 +63,9 @@ def _read_page(stored: tifffile.TiffPage) -> Page:
     if photometric == PHOTOMETRIC.YCBCR and stored.compression == COMPRESSION.JPEG:
         photometric = PHOTOMETRIC.RGB  # as the decoder returns it
     if photometric not in _COLOURS or stored.imagedepth > 1:
-        raise FileProblem("its colour space or tiling is not supported; save it as grey or RGB pages")
+        raise FileProblem(
+            "its colour space or tiling is not supported; save it as grey or RGB pages"
+        )
     samples = stored.asarray(squeeze=False)[:, 0]  # (planes, height, width, samples)
     samples = np.moveaxis(samples, 0, -1).reshape(*samples.shape[1:3], -1)
     orientation = stored.tags.valueof(ORIENTATION_TAG)
@@ -77,7 +81,9 @@ def _read_page(stored: tifffile.TiffPage) -> Page:
         details["extratags"] = [(tag.code, tag.dtype, tag.count, tag.value, False) for tag in tags]
     if "XResolution" in stored.tags and min(stored.resolution) > 0:
         if stored.resolutionunit in _PER_INCH:
-            fields["dpi"] = tuple(x * _PER_INCH[RESUNIT(stored.resolutionunit)] for x in stored.resolution)
+            fields["dpi"] = tuple(
+                x * _PER_INCH[RESUNIT(stored.resolutionunit)] for x in stored.resolution
+            )
         else:
             details |= {"resolution": stored.resolution, "resolutionunit": stored.resolutionunit}
 

@@ -73,7 +73,9 @@ def unpack(arguments: Sequence[Any]) -> tuple[Inputs, Settings]:
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """float32, unless that would lose the image's precision."""
-    return torch.float64 if dtype.itemsize >= (8 if dtype.is_floating_point else 4) else torch.float32
+    return (
+        torch.float64 if dtype.itemsize >= (8 if dtype.is_floating_point else 4) else torch.float32
+    )
 
 
 def batch_shape(image: Tensor, settings: Settings) -> torch.Size:

@@ -32,7 +32,9 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
         for _, chunk in chunks:
             checks.check_fields(chunk, settings)
             if settings.preset != "none":
-                surveys.append(fused.survey(library, chunk, settings) if library else presets.survey(chunk))
+                surveys.append(
+                    fused.survey(library, chunk, settings) if library else presets.survey(chunk)
+                )
         if surveys:
             checks.check_survey(surveys, settings, chunks.name)
 
@@ -42,7 +44,9 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
                 if library:
                     fused.restore(library, chunk, settings, surveys[index], marcher, result[rows])
                 else:
-                    result[rows] = presets.run(chunk, settings, marcher, surveys[index] if surveys else None)
+                    result[rows] = presets.run(
+                        chunk, settings, marcher, surveys[index] if surveys else None
+                    )
             if marcher.report is not None:
                 report[rows, :2] = marcher.report
             taken = report.new_tensor(settings.steps) if marcher.steps is None else marcher.steps

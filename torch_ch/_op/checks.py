@@ -29,7 +29,9 @@ def check_operands(inputs: Inputs, settings: Settings) -> None:
             continue
         per_stage = name in PER_STAGE
         shape = (*image.shape[:-dims], stages) if per_stage else image.shape
-        fits = x.ndim == len(shape) and all(a in (1, b) for a, b in zip(x.shape, shape, strict=True))
+        fits = x.ndim == len(shape) and all(
+            a in (1, b) for a, b in zip(x.shape, shape, strict=True)
+        )
         if not fits or x.device != image.device or (per_stage and x.shape[-1] != stages):
             raise ValueError(
                 f"{name} of shape {tuple(x.shape)} on {x.device} does not fit an image of shape "

@@ -29,7 +29,10 @@ class _ChImages(ctypes.Structure):
         ("confidence", c_double),
         ("movable_below", c_double),
         ("mask_stride", c_int64),
-        *((name, c_void_p) for name in ("pixels", "mask", "survey", "scaling", "fidelity", "result")),
+        *(
+            (name, c_void_p)
+            for name in ("pixels", "mask", "survey", "scaling", "fidelity", "result")
+        ),
     )
 
 

@@ -123,6 +123,8 @@ def cpu_library() -> ctypes.CDLL:
 
 def raise_for(status: int) -> None:
     if status == 1:
-        raise MemoryError("the native solver ran out of memory; pass a smaller image or fewer steps")
+        raise MemoryError(
+            "the native solver ran out of memory; pass a smaller image or fewer steps"
+        )
     if status:
         raise RuntimeError(f"the native solver failed with status {status}; try backend='torch'")

@@ -42,7 +42,9 @@ def _solve_long(bands: Tensor, rhs: Tensor) -> Tensor:
     if length % 2:
         bands, rhs = pad(bands, (0, 1)), pad(rhs, (0, 1))
         bands[2, :, -1] = 1
-    rows = torch.stack([pad(bands[..., 0::2], (0, 0, 0, 0, 0, 1)), pad(bands[..., 1::2], (0, 0, 0, 0, 1, 0))])
+    rows = torch.stack(
+        [pad(bands[..., 0::2], (0, 0, 0, 0, 0, 1)), pad(bands[..., 1::2], (0, 0, 0, 0, 1, 0))]
+    )
     pairs = torch.stack([rhs[:, 0::2], rhs[:, 1::2]]).unsqueeze(1)
     solution = _cyclic_reduction(rows[:, 0:2], rows[:, 2:4], rows[:, 4:6], pairs)
     return solution[:, 0].permute(1, 2, 0).flatten(1)[:, :length]

@@ -86,7 +86,9 @@ class CudaBackend:
             if start.is_cuda:
                 stack.enter_context(torch.cuda.device(start.device))
                 workspace.stream = torch.cuda.current_stream().cuda_stream
-            status = getattr(self._library, name)(ctypes.byref(description), ctypes.byref(workspace))
+            status = getattr(self._library, name)(
+                ctypes.byref(description), ctypes.byref(workspace)
+            )
         if status:
             reason = self._library.ch_cuda_error(status).decode()
             raise RuntimeError(f"a CUDA launch failed ({reason}); try backend='torch'")
@@ -121,7 +123,9 @@ def _self_test(library: ctypes.CDLL, device: torch.device) -> str | None:
     expected = results(TensorBackend())
     try:
         for shared_bytes in (_SHARED_BYTES, 0):
-            for ours, theirs in zip(results(CudaBackend(library, shared_bytes)), expected, strict=True):
+            for ours, theirs in zip(
+                results(CudaBackend(library, shared_bytes)), expected, strict=True
+            ):
                 if ours is None or theirs is None or not ours.allclose(theirs, 1e-3, 1e-3):
                     return f"it disagrees with the torch backend on {device}"
     except RuntimeError as error:

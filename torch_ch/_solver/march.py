@@ -89,7 +89,12 @@ class _March(torch.autograd.Function):
             grads = ctx.backend.backward(ctx.problem, grad, needs)
         else:
             grads = _backward_by_steps(ctx.backend, ctx.problem, grad, needs, ctx.steps)
-        return None, None, None, *(g if need else None for g, need in zip(grads, needs, strict=True))
+        return (
+            None,
+            None,
+            None,
+            *(g if need else None for g, need in zip(grads, needs, strict=True)),
+        )
 
 
 def _backward_by_steps(

@@ -32,7 +32,10 @@ class TensorBackend:
             result.backward(grad, inputs=[phi, *leaves.values()])
             assert phi.grad is not None
             grad = phi.grad
-        return [grad, *(leaves[name].grad if name in leaves else None for name in DIFFERENTIABLE[1:])]
+        return [
+            grad,
+            *(leaves[name].grad if name in leaves else None for name in DIFFERENTIABLE[1:]),
+        ]
 
 
 def _run(problem: Problem) -> Solution:

@@ -85,7 +85,9 @@ class DigitClassifier(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, dataloader_idx)
 
-    def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+    def predict_step(
+        self, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> dict[str, Tensor]:
         image, mask, label, index = batch
         return {
             "index": index,
@@ -106,19 +108,26 @@ class DigitClassifier(LightningModule):
         own = torch.stack([self._counts.pop(k, nothing) for k in range(len(loaders))])
         counts = self.trainer.strategy.reduce(own, reduce_op="sum")
         accuracy = counts[:, 1:] / counts[:, :1]
-        values = {"accuracy": accuracy[:, 0].mean(), "accuracy_without_filter": accuracy[:, 1].mean()}
+        values = {
+            "accuracy": accuracy[:, 0].mean(),
+            "accuracy_without_filter": accuracy[:, 1].mean(),
+        }
         for k, loader in enumerate(loaders if each else ()):
             name = getattr(loader.dataset, "damage", k)
             values |= {f"{name}/images": counts[k, 0], f"{name}/correct": counts[k, 1]}
             values[f"{name}/correct_without_filter"] = counts[k, 2]
         for key, value in values.items():
             # Every rank has the same value; the maximum tells Lightning so, and is exact.
-            self.log(f"{stage}/{key}", value.float(), key == "accuracy", reduce_fx="max", sync_dist=True)
+            self.log(
+                f"{stage}/{key}", value.float(), key == "accuracy", reduce_fx="max", sync_dist=True
+            )
 
     def configure_optimizers(self) -> Any:
         rate = self.hparams["learning_rate"]
         # Fused Adam is much the quicker, but Lightning cannot clip its gradients under AMP.
-        optimizer = torch.optim.Adam(self.parameters(), rate, fused=self.trainer.precision == "32-true")
+        optimizer = torch.optim.Adam(
+            self.parameters(), rate, fused=self.trainer.precision == "32-true"
+        )
         if not self.hparams["one_cycle"]:
             return optimizer
         total = int(self.trainer.estimated_stepping_batches)

@@ -26,7 +26,9 @@ class _PredictionWriter(BasePredictionWriter):
         damages = trainer.datamodule.damages  # type: ignore[attr-defined]
         own = [
             (damage, *row)
-            for damage, batches in zip(damages, predictions if len(damages) > 1 else [predictions], strict=True)
+            for damage, batches in zip(
+                damages, predictions if len(damages) > 1 else [predictions], strict=True
+            )
             for batch in batches
             for row in zip(*(batch[column].tolist() for column in _COLUMNS), strict=True)
         ]

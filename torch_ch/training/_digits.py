@@ -98,7 +98,9 @@ def _download(dataset: str, cache: Path, raw: Path) -> None:
 def _read(raw: Path) -> Digits:
     tensors = []
     for name in _FILES:
-        read = datasets.mnist.read_image_file if "images" in name else datasets.mnist.read_label_file
+        read = (
+            datasets.mnist.read_image_file if "images" in name else datasets.mnist.read_label_file
+        )
         try:
             tensors.append(read(str(raw / name)))
         except (OSError, RuntimeError, ValueError, TypeError, AssertionError, KeyError) as error:

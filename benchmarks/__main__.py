@@ -1,0 +1,60 @@
+"""Runs benchmarks, prints their tables, and rewrites them in docs/."""
+
+import re
+from pathlib import Path
+
+import click
+import cv2
+import torch
+
+from torch_ch._experiments.content import Table
+from torch_ch._files.atomic import write_atomically
+
+from . import memory, quality, speed, sweep
+from .common import DOCS, hardware
+
+BENCHMARKS = {
+    "headline": speed.headline,
+    "threads": speed.threads,
+    "costs": speed.costs,
+    "batches": sweep.batches,
+    "sizes": sweep.sizes,
+    "memory": memory.batches,
+    "large": memory.large_images,
+    "digits": quality.digits,
+    "binary": quality.binary,
+    "photographs": quality.photographs,
+    "convergence": quality.convergence,
+}
+
+
+def markdown(table: Table) -> str:
+    rule = ["---", *["--:"] * (len(table.header) - 1)]
+    lines = ["| " + " | ".join(row) + " |" for row in (table.header, rule, *table.rows)]
+    return "\n".join([*lines, "", table.note]).rstrip()
+
+
+def replace_in(page: Path, name: str, text: str) -> None:
+    between = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    content, found = between.subn(lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text("utf-8"))
+    if found:
+        write_atomically(page, content.encode())
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
+def main(names: tuple[str, ...]) -> None:
+    """Runs the named benchmarks, or all. TORCH_CH_TEST_DATA must name the reference data."""
+    print(hardware())
+    for name in names or BENCHMARKS:
+        torch.set_num_threads(1)
+        cv2.setNumThreads(1)
+        table = BENCHMARKS[name]()
+        print(table.as_text())
+        for page in DOCS.glob("*.md"):
+            replace_in(page, name, markdown(table))
+            replace_in(page, "hardware", hardware())
+
+
+if __name__ == "__main__":
+    main()

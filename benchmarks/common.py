@@ -1,0 +1,71 @@
+"""Data and clocks."""
+
+import math
+import os
+import platform
+import time
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypeVar
+
+import click
+import numpy as np
+from PIL import Image
+
+from torch_ch import damage
+from torch_ch._solver.abi import runnable_instruction_sets
+
+DOCS = Path(__file__).parents[1] / "docs"
+Key = TypeVar("Key")
+
+
+def data_dir() -> Path:
+    if not os.environ.get("TORCH_CH_TEST_DATA"):
+        raise click.ClickException("set TORCH_CH_TEST_DATA as CONTRIBUTING.md describes")
+    return Path(os.environ["TORCH_CH_TEST_DATA"])
+
+
+def half_damaged_digits(count: int) -> tuple[np.ndarray, np.ndarray]:
+    from torch_ch.training._digits import load_digits
+
+    pixels = load_digits("mnist", data_dir()).test_images[:count]
+    return pixels.numpy(), damage.random_pixels(pixels.shape, 0.5, seed=0).numpy()
+
+
+def scan(name: str) -> np.ndarray:
+    return np.array(Image.open(data_dir() / "images/scans" / name).convert("L"))
+
+
+def scratched_patent() -> tuple[np.ndarray, np.ndarray]:
+    page = scan("patent.png")
+    return page, damage.scratches(page.shape, 40, (3, 9), seed=0).numpy()
+
+
+def best_seconds(calls: Mapping[Key, Callable[[], object]], rounds: int) -> dict[Key, float]:
+    """The calls take turns, so that a busy spell on the machine costs them all alike."""
+    best = dict.fromkeys(calls, math.inf)
+    for _ in range(rounds):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            call()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def psnr(errors: np.ndarray) -> float:
+    """From errors on the scale of 0 to 255."""
+    return 10 * math.log10(255**2 / max(float(np.mean(np.square(errors, dtype=float))), 1e-4))
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    packages = ("torch", "opencv-python-headless", "scikit-image")
+    return (
+        f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores, "
+        f"{runnable_instruction_sets()[-1]} build; "
+        + ", ".join(f"{name} {version(name)}" for name in packages)
+        + "."
+    )

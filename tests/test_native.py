@@ -1,0 +1,103 @@
+"""The CPU library in a process: threads, forks, signals and memory."""
+
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from helpers import field, speckle
+from torch.utils.data import DataLoader
+
+from torch_ch import CHInpaint, evolve, inpaint
+from torch_ch._solver import abi
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+@pytest.mark.parametrize("shape", [(70, 28, 28), (1, 300, 280), (9, 200, 200), (1, 30, 40, 50)])
+def test_results_do_not_depend_on_the_thread_count(preset, shape):
+    def run(threads):
+        torch.set_num_threads(threads)
+        image = field(*shape, dtype=torch.float32).requires_grad_()
+        epsilon = torch.tensor([1.5, 0.8], requires_grad=True)
+        options = {"preset": preset, "value_range": (-1, 1), "spatial_dims": len(shape) - 1}
+        result = inpaint(image, speckle(*shape, share=0.2), epsilon=epsilon, steps=2, **options)
+        return result, *torch.autograd.grad(result, (image, epsilon), image.detach())
+
+    expected = run(1)
+    for threads in (2, 5):
+        torch.testing.assert_close(run(threads), expected, atol=0, rtol=0)
+
+
+def test_inside_forked_workers():
+    torch.set_num_threads(2)
+    layer, images = CHInpaint(speckle(28, 28), preset="paper"), field(64, 28, 28).float()
+    expected = layer(images)
+    loader = DataLoader(
+        images,
+        32,
+        num_workers=2,
+        multiprocessing_context="fork",
+        timeout=60,
+        collate_fn=lambda batch: layer(torch.stack(batch)),
+    )
+    assert torch.equal(torch.cat(list(loader)), expected)
+
+
+def test_from_two_threads_at_once():
+    layer = CHInpaint(speckle(28, 28))
+    batches = [field(40, 28, 28, seed=seed) for seed in range(8)]
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(layer, batches))
+    assert all(map(torch.equal, results, map(layer, batches)))
+
+
+@pytest.mark.parametrize("shape", [(32, 28, 28), (1, 400, 400)])
+def test_ctrl_c_ends_a_call_that_would_take_days(shape):
+    main = threading.main_thread().ident
+    threading.Timer(0.5, signal.pthread_kill, (main, signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        inpaint(field(*shape), speckle(*shape), preset="paper", steps=2**31 - 1)
+
+
+def test_a_failed_allocation_is_a_memory_error():
+    # The kernel asks for the impossible before it reads a pixel.
+    problem = abi.describe_shape(torch.Size([2**55, 1, 1]), torch.float32)
+    from torch_ch._op.fused import _ChImages
+
+    status = abi.cpu_library().ch_survey(*map(abi.ctypes.byref, (problem, _ChImages())))
+    with pytest.raises(MemoryError):
+        abi.raise_for(status)
+
+
+def test_an_image_beyond_32_bit_indices_is_refused():
+    with pytest.raises(ValueError, match="tiles"):
+        inpaint(torch.zeros(1, 1).expand(50_000, 50_000))
+
+
+def test_subnormals_still_work_after_a_call():
+    evolve(field(8, 8), epsilon=1.0, dt=0.1)
+    assert torch.tensor(1e-38) / 100 > 0
+
+
+def test_the_operator_checks_what_it_is_handed_directly():
+    image, one = torch.zeros(2, 5, 5), torch.ones(1, 1)
+    settings = ("paper", [1, 1], [1.0, 1.0], None, "auto", "red_black", "constant", "double_well")
+    with pytest.raises(ValueError, match="epsilon"):
+        torch.ops.torch_ch.solve(
+            image,
+            None,
+            None,
+            None,
+            None,
+            one,
+            one,
+            *settings,
+            0.3,
+            1.0,
+            1e-4,
+            9,
+            0.0,
+            False,
+            "auto",
+        )

@@ -1,0 +1,131 @@
+import csv
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import ROOT, command
+
+from torch_ch._experiments.classifiers import quiet_trainer
+from torch_ch.training import DigitClassifier, DigitsDataModule, _cli, _digits
+
+CONFIGS = ROOT / "train/configs"
+RECIPES = ["paper", "baseline", "through_filter", "learned_filter", "learned_guess"]
+
+
+@pytest.fixture
+def train(mnist_dir, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCH_CH_DATA_DIR", str(mnist_dir))
+
+    def run(subcommand, config, *flags):
+        flags = ("--config", CONFIGS / f"{config}.yaml", "--trainer.accelerator=cpu", *flags)
+        monkeypatch.setattr(sys, "argv", ["main.py", subcommand, *map(str, flags)])
+        _cli.run()
+
+    return run
+
+
+def checkpoints(folder):
+    return sorted(folder.glob("runs/**/last.ckpt"))
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_each_recipe_fits_resumes_and_predicts(train, tmp_path, recipe):
+    train("fit", recipe, "--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=1")
+    train("fit", recipe, "--trainer.max_epochs=2", "--ckpt_path", checkpoints(tmp_path)[0])
+    first, second = (torch.load(path, weights_only=True) for path in checkpoints(tmp_path))
+    assert second["global_step"] == 2 * first["global_step"]
+    for name, value in second["state_dict"].items():
+        assert not torch.equal(value, first["state_dict"][name]), f"{name} is not trained"
+
+    train("predict", "test", "--ckpt_path", checkpoints(tmp_path)[1], "--data.damage=B")
+    with (tmp_path / "runs/test/predictions.csv").open() as file:
+        predictions = [int(row["prediction"]) for row in csv.DictReader(file)]
+    image, mask, _, _ = next(iter(DigitsDataModule(damage="B").test_dataloader()[0]))
+    model = DigitClassifier.load_from_checkpoint(checkpoints(tmp_path)[1], "cpu")
+    assert model(image.masked_fill(mask, torch.nan)).argmax(1).tolist() == predictions
+
+
+def test_test_reports_with_and_without_the_filter(train, tmp_path, capsys):
+    train("fit", "paper", "--trainer.max_epochs=1")
+    train("test", "test", "--ckpt_path", checkpoints(tmp_path)[0])
+    assert "rows:12/correct_without_filter" in capsys.readouterr().out
+
+
+def test_two_processes_fit_and_count_as_one_does(train, tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    fit = [ROOT / "train/main.py", "fit", "--config", CONFIGS / "learned_filter.yaml"]
+    fit += ["--trainer.devices=2", "--trainer.accelerator=cpu", "--trainer.strategy=ddp"]
+    fit += ["--trainer.max_epochs=2", "--trainer.check_val_every_n_epoch=1", "--data.batch_size=32"]
+    subprocess.run([sys.executable, *fit], check=True, timeout=300)
+    (checkpoint,) = checkpoints(tmp_path)
+    evaluate = ["-m", "torch_ch", "evaluate", checkpoint, "--devices=2", "--batch-size=25"]
+    two = subprocess.run(
+        [sys.executable, *evaluate], check=True, timeout=300, capture_output=True, text=True
+    )
+    one = command("evaluate", checkpoint)
+    assert "on 101 test images" in one and "mean of nine" in one
+    assert two.stdout[two.stdout.index("Accuracy") :] == one[one.index("Accuracy") :]
+
+
+def test_training_damage_is_fresh_and_evaluation_damage_fixed(mnist_dir):
+    def masks(loader, epoch):
+        loader.sampler.set_epoch(epoch)
+        _, mask, _, index = map(torch.cat, zip(*loader, strict=True))
+        return mask[index.argsort()]
+
+    small, large = (
+        DigitsDataModule("mnist", str(mnist_dir), "random", "pixels:0.5", size, size)
+        for size in (7, 64)
+    )
+    assert torch.equal(masks(small.train_dataloader(), 1), masks(large.train_dataloader(), 1))
+    assert not torch.equal(masks(small.train_dataloader(), 0), masks(small.train_dataloader(), 1))
+    assert torch.equal(masks(small.test_dataloader()[0], 0), masks(large.test_dataloader()[0], 3))
+    assert len(small.train_dataloader().dataset) + len(small.val_dataloader()[0].dataset) == 600
+
+
+@pytest.mark.parametrize("name", ["rows", "rows:29", "pixels:50", "band:9:3", "smudge"])
+def test_a_bad_damage_name_lists_the_good_ones(name):
+    with pytest.raises(ValueError, match="rows:COUNT"):
+        DigitsDataModule(damage=name)
+
+
+def test_fashion_mnist_is_read_from_its_own_folder(mnist_dir):
+    with pytest.raises(ValueError, match="FashionMNIST/raw"):
+        _digits.load_digits("fashion_mnist", mnist_dir)
+    (mnist_dir / "MNIST").rename(mnist_dir / "FashionMNIST")
+    assert len(_digits.load_digits("fashion_mnist", mnist_dir).test_labels) == 101
+
+
+@pytest.mark.parametrize("size", [0, 3, 10, 5000])
+def test_a_truncated_data_file_is_named(mnist_dir, size):
+    path = mnist_dir / "MNIST/raw/t10k-images-idx3-ubyte"
+    path.write_bytes(path.read_bytes()[:size])
+    with pytest.raises(ValueError, match=r"t10k-images.*truncated"):
+        _digits.load_digits("mnist", mnist_dir)
+
+
+def test_a_failed_download_falls_back_to_a_stratified_subset(monkeypatch):
+    def refuse(self):
+        raise RuntimeError("no route")
+
+    monkeypatch.delenv("TORCH_CH_OFFLINE")
+    monkeypatch.setattr(_digits.datasets.MNIST, "download", refuse)
+    with pytest.warns(UserWarning, match="not comparable"):
+        digits = _digits.load_digits()
+    assert digits.train_labels.bincount().tolist() == [400] * 10
+    assert digits.test_labels.bincount().tolist() == [100] * 10
+    assert len(torch.cat([digits.train_images, digits.test_images]).unique(dim=0)) == 5000
+
+
+def test_broken_and_newer_checkpoints_are_refused(mnist_dir, tmp_path):
+    path = tmp_path / "model.ckpt"
+    with quiet_trainer(max_steps=1, accelerator="cpu") as trainer:
+        trainer.fit(DigitClassifier(), DigitsDataModule(data_dir=str(mnist_dir)))
+        trainer.save_checkpoint(path)
+    torch.save(torch.load(path) | {"torch_ch_format_version": 2}, path)
+    assert "newer" in command("evaluate", path, "--data-dir", mnist_dir, status=1)
+    path.write_bytes(path.read_bytes()[:999])
+    assert "damaged" in command("evaluate", path, "--data-dir", mnist_dir, status=1)
