@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 NATIVE := $(wildcard csrc/*.h csrc/*/*)
 NATIVE_TESTS := $(wildcard tests/native/*)
 
+# Modules are compiled as they are imported, which halves the time to install torch.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: reproduce test lint benchmark picture sanitize cuda-report
 
 reproduce: $(VENV)/.offline
@@ -30,7 +33,7 @@ picture: $(VENV)/.dev
 # One stamp for each set of extras. A change to csrc/ rebuilds the libraries.
 $(VENV)/.offline $(VENV)/.dev: $(VENV)/.%: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
 
 # The portable build, and the widest that this machine runs.

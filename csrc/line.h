@@ -150,7 +150,7 @@ struct Elimination {
 // One Newton update of line.change. Returns an estimate of the error left, relative to
 // max(1, |u|); NaN if the iteration broke down.
 template <class M, class V, class Work>
-CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work work) {
+CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work work, bool shaken) {
   enum { kUpper1, kUpper2, kReduced };
   Elimination<V> lu;
   V y1{}, y2{}, peak = splat<V>(1);
@@ -169,21 +169,25 @@ CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work wo
   for (int i = line.length - 1; i >= 0; --i) {
     const V x = work(kReduced, i) - work(kUpper2, i) * x2 - work(kUpper1, i) * x1;
     V& change = line.change[i * line.stride];
-    size = Lanes<V>::max_magnitude(size, x);
+    V magnitude = x;
     if constexpr (M::kBounded) {
       const V v = line.phi[i * line.stride], u = M::admit(v + change);
       V moved = u - x;
+      if (shaken) moved = u - x / 2 - 8 * (moved - M::admit(moved));
       if constexpr (M::kSingular) {
-        const V kept = splat<V>(0.01);
+        const V kept = splat<V>(0.01), room = 1 - max(u, -u), inward = u * x;
         moved = max(-1 + kept * (1 + u), min(1 - kept * (1 - u), moved));
-        // Beside the singularity steps are tiny however far off the solution is.
-        const V room = 1 - max(u, -u), inward = u * x;
+        // The solution can be nearer to 1 than a float: a few rounding errors outwards are no error.
+        const V slack = splat<V>(1024 * kRoundoff<V>);
+        magnitude = (room < slack) & (inward < 0) & (-inward < slack) ? min(room, -inward) : x;
+        // Beside the singularity, steps inwards are tiny however far off the solution is.
         size = 2 * inward > room ? max(size, 2 * c.tolerance) : size;
       }
       change = M::admit(moved) - v;
     } else {
       change -= x;
     }
+    size = Lanes<V>::max_magnitude(size, magnitude);
     x2 = x1;
     x1 = x;
   }
@@ -209,15 +213,15 @@ CH_OUTLINE Outcome<V> newton(const Line<V>& shared_line, const Coefficients<V>& 
   const Line<V> line = shared_line;
   const Coefficients<V> c = shared_c;
   V iterations = splat<V>(1);
-  while (true) {
-    const V error = newton_update<M>(line, c, work);
+  for (int done = 0;; ++done) {
+    // Newton can cycle between upwind directions, or stall against a bound. Some half steps that
+    // bounce off the bounds free it.
+    const V error = newton_update<M>(line, c, work, M::kDegenerate && done >= 8 && done % 8 < 2);
     if (Lanes<V>::all_at_most(error, c.tolerance)) return {iterations, error};
-    if (--tries <= 0) return {iterations, error <= c.tolerance ? error : splat<V>(INFINITY)};
+    if (done + 1 >= tries) return {iterations, error <= c.tolerance ? error : splat<V>(INFINITY)};
     iterations = error <= c.tolerance ? iterations : iterations + 1;
   }
 }
-
-constexpr int kTriesPerAttempt = 12;
 
 // The damping for lanes where plain Newton failed: follow the solution from dt = 0, where it is v,
 // up to the full dt, in strides that adapt. The equation solved at the end is the same.
@@ -235,12 +239,12 @@ CH_OUTLINE Outcome<V> continue_in_dt(const Line<V>& line, const Coefficients<V>&
   for (int i = 0; i < line.length; ++i) work(kAnchor, i) = V{};
   move_anchor(outcome.error);
   V reached = outcome.error <= c.tolerance ? one : V{}, stride = splat<V>(0.125);
-  for (int spent = 2 * kTriesPerAttempt; spent <= c.max_iterations; spent += kTriesPerAttempt) {
+  for (int spent = 2 * M::kTries; spent <= c.max_iterations; spent += M::kTries) {
     const V share = min(one, reached + stride);
     Coefficients<V> partial = c;
     partial.dt *= share;
     partial.tau *= share;
-    const Outcome<V> attempt = newton<M>(line, partial, work, kTriesPerAttempt);
+    const Outcome<V> attempt = newton<M>(line, partial, work, M::kTries);
     const V error = reached < one ? attempt.error : splat<V>(INFINITY);
     move_anchor(error);
     outcome.iterations += reached < one ? attempt.iterations : V{};
@@ -248,6 +252,15 @@ CH_OUTLINE Outcome<V> continue_in_dt(const Line<V>& line, const Coefficients<V>&
     stride = (share - reached) * (error <= c.tolerance ? splat<V>(3) : splat<V>(0.25));
     reached = error <= c.tolerance ? share : reached;
     if (Lanes<V>::all_at_most(one, reached)) break;
+    if constexpr (M::kDegenerate) {
+      // The path has folded back. Jump to the full dt, from a guess that is clear of the bounds.
+      const V kept = (stride < reached / 64) & (reached < one) ? splat<V>(0.5) : one;
+      stride = kept < one ? one : stride;
+      for (int i = 0; i < line.length; ++i) {
+        V& change = line.change[i * line.stride];
+        change -= (1 - kept) * (line.phi[i * line.stride] + change);
+      }
+    }
   }
   return outcome;
 }
@@ -255,7 +268,7 @@ CH_OUTLINE Outcome<V> continue_in_dt(const Line<V>& line, const Coefficients<V>&
 // Advances line.phi by one implicit step.
 template <class M, class V, class Work>
 CH_INLINE Outcome<V> solve_line(const Line<V>& line, const Coefficients<V>& c, Work work) {
-  Outcome<V> outcome = newton<M>(line, c, work, min<int>(kTriesPerAttempt, c.max_iterations));
+  Outcome<V> outcome = newton<M>(line, c, work, c.max_iterations < M::kTries ? c.max_iterations : M::kTries);
   if (!Lanes<V>::all_at_most(outcome.error, c.tolerance)) {
     outcome = continue_in_dt<M>(line, c, work, outcome);
   }

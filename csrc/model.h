@@ -107,11 +107,14 @@ template <class PotentialPolicy, class MobilityPolicy>
 struct Model : PotentialPolicy, MobilityPolicy {
   static constexpr bool kBounded = PotentialPolicy::kSingular || MobilityPolicy::kDegenerate;
 
+  // Newton's iterations before dt is cut. Kinks and the singularity both slow it down.
+  static constexpr int kTries = kBounded ? 40 : 12;
+
   // Iterates stay where the policies are defined, so the mobility needs no cut-off of its own.
   template <class V>
   static CH_INLINE V admit(V u) {
     if constexpr (kBounded) {
-      const V limit = splat<V>(PotentialPolicy::kSingular ? 1 - kRoundoff<V> : 1);
+      const V limit = splat<V>(PotentialPolicy::kSingular ? 1 - 4 * kRoundoff<V> : 1);
       return max(-limit, min(limit, u));
     } else {
       return u;

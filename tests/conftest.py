@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from torch_ch._solver import abi
 
-settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40)
+# Shrinking a failure of the torch backend would take longer than CI may.
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40, phases=[Phase.explicit, Phase.generate])
 settings.load_profile("quick")
 
 

@@ -23,7 +23,7 @@ def speckle(*shape, share=0.4, seed=1):
 
 def close(actual, expected, atol, rtol=0.0):
     torch.testing.assert_close(
-        torch.as_tensor(actual).double(), torch.as_tensor(expected).double(), atol=atol, rtol=rtol
+        *(torch.as_tensor(x, dtype=torch.float64) for x in (actual, expected)), atol=atol, rtol=rtol
     )
 
 

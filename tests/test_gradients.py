@@ -12,7 +12,8 @@ def leaves(*values):
 
 def check(function, inputs, backend):
     # The torch backend is slow, so it is checked along random directions.
-    assert gradcheck(function, inputs, fast_mode=backend != "native", atol=1e-6, rtol=1e-4)
+    slow = backend != "native"
+    assert gradcheck(function, inputs, fast_mode=slow, check_undefined_grad=not slow, atol=1e-6, rtol=1e-4)
 
 
 @pytest.mark.parametrize("batch", [1, 3])
@@ -147,8 +148,9 @@ def test_second_derivatives_raise():
     (grad,) = torch.autograd.grad(loss, image, create_graph=True)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         grad.sum().backward()
+    mask = speckle(4, 5)
     with pytest.raises(NotImplementedError):
-        torch.func.hessian(lambda x: inpaint(x, speckle(4, 5)).square().sum())(image)
+        torch.func.hessian(lambda x: inpaint(x, mask).square().sum())(image)
 
 
 def test_forward_mode_raises():

@@ -156,11 +156,13 @@ def test_too_few_iterations_raise(backend, scheme):
 
 
 def test_damping_rescues_a_hard_step(backend):
-    phi = field(24).sign()
-    options = {"epsilon": 0.3, "dt": 100.0, "mobility": "degenerate", "spatial_dims": 1}
+    phi = (2 * field(9, 19, seed=7)).clamp(-1, 1)
+    options = {"epsilon": 2.15, "dt": 80.2, "steps": 3, "mobility": "degenerate"}
     with pytest.raises(ConvergenceError):
-        evolve(phi, backend=backend, max_iterations=12, **options)
-    close(evolve(phi, backend=backend, **options).sum(), phi.sum(), 1e-9)
+        evolve(phi, backend=backend, max_iterations=8, **options)
+    result, info = evolve(phi, backend=backend, return_info=True, **options)
+    assert info.iterations > 8
+    close(result.sum(), phi.sum(), 1e-9)
 
 
 @pytest.mark.parametrize("fidelity", [1, 1000])

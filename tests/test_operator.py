@@ -46,10 +46,9 @@ def test_opcheck(backend, preset):
                 calls.append((operator, args))
             return operator(*args, **(kwargs or {}))
 
+    layer = CHInpaint(MASK, preset=preset, steps=1, learnable=True, backend=backend)
     with Record():
-        value_and_gradient(
-            CHInpaint(MASK, preset=preset, steps=1, learnable=True, backend=backend), images()
-        )
+        value_and_gradient(layer, images())
     assert [operator.name() for operator, _ in calls] == [
         "torch_ch::solve",
         "torch_ch::solve_backward",
@@ -97,6 +96,10 @@ def test_vmap_and_functional_gradients(layer):
     assert_same_function(compiled, layer, images())
     per_sample = torch.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(images())
     close(per_sample, value_and_gradient(layer, images())[1], 1e-4)
+    functional = torch.func.grad(lambda x: layer(x).square().sum())
+    compiled = torch.compile(functional, fullgraph=True, backend="aot_eager")
+    with torch.no_grad():
+        close(compiled(images()), per_sample, 1e-4)
     one = images()[0, 0]
     close(torch.func.jacrev(layer)(one), torch.autograd.functional.jacobian(layer, one), 1e-4)
 

@@ -72,7 +72,7 @@ def call(
         equation.potential,
         equation.theta,
         equation.theta_c,
-        float(solving.tolerance or _default_tolerance(dtype, equation.preset)),
+        float(solving.tolerance or _default_tolerance(dtype, equation.preset, solving.scheme)),
         int(solving.max_iterations),
         float(solving.stop_tolerance or 0),
         bool(solving.return_history),
@@ -91,11 +91,13 @@ def call(
     )
 
 
-def _default_tolerance(dtype: torch.dtype, preset: str) -> float:
+def _default_tolerance(dtype: torch.dtype, preset: str, scheme: str) -> float:
     if dtype == torch.float64:
         return 1e-11
-    # The estimate is a cautious one, and a fidelity keeps errors from adding up over the steps.
-    return 3e-6 if preset == "none" else 2e-4
+    if preset == "none":
+        return 3e-6  # without a fidelity, errors add up over the steps
+    # "auto" magnifies a grey image's errors, and the unsplit scheme's estimate has less slack.
+    return 1e-4 if preset == "paper" and scheme != "unsplit" else 1e-5
 
 
 def _backend_name(name: str, device: torch.device, scheme: str) -> str:

@@ -106,6 +106,7 @@ def inpaint(
         ValueError, TypeError: for bad input, before any work.
         ConvergenceError: if Newton's method fails.
 
+    >>> import torch
     >>> image = torch.tensor([[0, 0, 255, 255]] * 5, dtype=torch.uint8)
     >>> mask = torch.zeros(5, 4, dtype=torch.bool)
     >>> mask[2] = True

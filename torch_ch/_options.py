@@ -16,7 +16,7 @@ Steps = int | Sequence[int]
 
 SCHEMES = ("red_black", "sequential", "unsplit")
 BACKENDS = ("auto", "native", "torch")
-MAX_ITERATIONS = 1200
+MAX_ITERATIONS = 2000
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

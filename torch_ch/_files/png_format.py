@@ -76,9 +76,8 @@ def write(pages: list[Page], path: Path) -> None:
             encoded = _encode_narrow(samples[..., 0], page.bits, None)
         else:
             samples = page.widened().samples() if page.bits else samples
-            encoded = bytes(
-                imagecodecs.png_encode(np.ascontiguousarray(samples, samples.dtype.name))
-            )
+            samples = np.array(samples[..., 0] if samples.shape[2] == 1 else samples, order="C")
+            encoded = bytes(imagecodecs.png_encode(samples))
     header, *body = png.Reader(bytes=encoded).chunks()
     with path.open("wb") as file:
         png.write_chunks(file, [header, *extra, *body])

@@ -9,6 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import TransformType
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch.autograd import forward_ad
 
 from . import batches
 from .arguments import SCHEMA, Inputs, Settings, new_gradients, new_outputs, unpack
@@ -23,7 +26,17 @@ _TENSORS = len(Inputs._fields)
 
 
 def solve(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
-    return _Solve.apply(*inputs, *settings)
+    if _needs_function(inputs):
+        return _Solve.apply(*inputs, tuple(settings))
+    return torch.ops.torch_ch.solve.default(*inputs, *settings)
+
+
+def _needs_function(inputs: Inputs) -> bool:
+    """Where it is not needed it costs a small image dearly, and torch.compile cannot vmap it."""
+    transformed = torch._C._are_functorch_transforms_active()
+    if torch.compiler.is_compiling():
+        return transformed and retrieve_current_functorch_interpreter().key() == TransformType.Grad
+    return transformed or any(x is not None and x.requires_grad for x in inputs)
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, ...]) -> None:
@@ -32,17 +45,24 @@ def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, ...]) -> None:
     ctx.mark_non_differentiable(*output[1:])
 
 
-def _backward(ctx: Any, grad: Tensor, _report: Tensor, _history: Tensor) -> tuple[Any, ...]:
+def _gradients(ctx: Any, grad: Tensor) -> list[Tensor | None]:
     inputs, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:_TENSORS])
     needs[Inputs._fields.index("mask")] = False
     if not any(needs):
-        return (None,) * (_TENSORS + len(ctx.settings))
-    wanted = list(_SolveBackward.apply(grad, needs, *inputs, *ctx.settings))
-    grads = [
+        return [None] * _TENSORS
+    arguments = grad, needs, *inputs, *ctx.settings
+    if torch.compiler.is_compiling():
+        wanted = list(torch.ops.torch_ch.solve_backward.default(*arguments))
+    else:
+        wanted = list(_SolveBackward.apply(*arguments))
+    return [
         wanted.pop(0).sum_to_size(x.shape) if need else None
         for x, need in zip(inputs, needs, strict=True)
     ]
-    return *grads, *(None for _ in ctx.settings)
+
+
+def _backward(ctx: Any, grad: Tensor, _report: Tensor, _history: Tensor) -> tuple[Any, ...]:
+    return *_gradients(ctx, grad), *(None for _ in ctx.settings)
 
 
 def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
@@ -57,12 +77,29 @@ def _refuse_second_derivative(ctx: Any, *grads: Any) -> Any:
 
 class _Solve(torch.autograd.Function):
     generate_vmap_rule = True
-    setup_context = staticmethod(_save)  # type: ignore[assignment]
-    backward = staticmethod(_backward)  # type: ignore[assignment]
+
+    # Spelt out, since torch.compile cannot trace a forward that takes *arguments.
+    @staticmethod
+    def forward(
+        image: Tensor,
+        mask: Tensor | None,
+        guess: Tensor | None,
+        target: Tensor | None,
+        fidelity: Tensor | None,
+        epsilon: Tensor,
+        dt: Tensor,
+        settings: tuple[Any, ...],
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        tensors = image, mask, guess, target, fidelity, epsilon, dt
+        return torch.ops.torch_ch.solve.default(*tensors, *settings)
 
     @staticmethod
-    def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-        return torch.ops.torch_ch.solve.default(*arguments)
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, ...]) -> None:
+        _save(ctx, (*inputs[:-1], *inputs[-1]), output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _report: Tensor, _history: Tensor) -> tuple[Any, ...]:
+        return *_gradients(ctx, grad), None
 
 
 class _SolveBackward(torch.autograd.Function):
@@ -73,6 +110,18 @@ class _SolveBackward(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> tuple[Tensor, ...]:
         return tuple(torch.ops.torch_ch.solve_backward.default(*arguments))
+
+
+def _refusing_tangents(kernel: Any) -> Callable[..., Any]:
+    """register_autograd's kernel would drop them, and the derivative would be silently zero."""
+
+    def guarded(keys: Any, *arguments: Any) -> Any:
+        tensors = (x for x in arguments if isinstance(x, Tensor))
+        if any(forward_ad.unpack_dual(x).tangent is not None for x in tensors):
+            raise NotImplementedError("torch_ch has no forward-mode derivative; use reverse mode")
+        return kernel.call_boxed(keys, *arguments)
+
+    return guarded
 
 
 def _vmap_rule(operator: Callable[..., Any]) -> Callable[..., Any]:
@@ -93,26 +142,30 @@ def _register(
     name: str,
     kernel: Callable[..., Any],
     fake: Callable[..., Any],
-    function: type[torch.autograd.Function],
+    save: Callable[..., None],
+    backward: Callable[..., Any],
 ) -> None:
     operator = getattr(torch.ops.torch_ch, name).default
     _library.impl(name, kernel, "CompositeExplicitAutograd")
     torch.library.register_fake(operator, fake, lib=_library)
     torch.library.register_vmap(operator, _vmap_rule(operator), lib=_library)
-    torch.library.register_autograd(
-        operator, function.backward, setup_context=function.setup_context, lib=_library
-    )
+    torch.library.register_autograd(operator, backward, setup_context=save, lib=_library)
+    for key in ("AutogradCPU", "AutogradCUDA", "AutogradMPS"):
+        guarded = _refusing_tangents(torch.library.get_kernel(operator, key))
+        _library.impl(name, guarded, key, with_keyset=True)
 
 
 _register(
     "solve",
     lambda *arguments: batches.forward(*unpack(arguments)),
     lambda *arguments: new_outputs(*unpack(arguments)),
-    _Solve,
+    _save,
+    _backward,
 )
 _register(
     "solve_backward",
     lambda grad, needs, *arguments: batches.backward(*unpack(arguments), grad, needs),
     lambda grad, needs, *arguments: new_gradients(*unpack(arguments), needs),
-    _SolveBackward,
+    _save_nothing,
+    _refuse_second_derivative,
 )

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .problem import Method
 
-_TRIES_PER_ATTEMPT = 12
 
 
 class System(Protocol):
@@ -75,8 +74,13 @@ class _ImplicitRoot(torch.autograd.Function):
         return -ctx.solve(grad), None, None
 
 
+def _tries(method: Method) -> int:
+    """Newton's iterations before dt is cut. Kinks and the singularity both slow it down."""
+    return 40 if method.bounded else 12
+
+
 def _admit(u: Tensor, method: Method) -> Tensor:
-    limit = 1 - torch.finfo(u.dtype).eps if method.logarithmic else 1
+    limit = 1 - 4 * torch.finfo(u.dtype).eps if method.logarithmic else 1
     return u.clamp(-limit, limit) if method.bounded else u
 
 
@@ -85,17 +89,19 @@ def _iterate(system: System, guess: Tensor) -> tuple[Root, bool]:
     u = _admit(guess, method)
     iterations = torch.zeros_like(u[..., :1])
     settled = torch.zeros_like(iterations, dtype=torch.bool)
-    for _ in range(min(_TRIES_PER_ATTEMPT, method.max_iterations)):
+    for done in range(min(_tries(method), method.max_iterations)):
         iterations += ~settled
         peak = u.abs().amax(-1, keepdim=True).clamp(min=1)
         step, error = system.newton_step(u, peak)
         error = error / peak
         moved = u - step
+        # Newton can cycle between upwind directions, or stall against a bound. Some half steps
+        # that bounce off the bounds free it.
+        if method.degenerate and done >= 8 and done % 8 < 2:
+            moved = u - step / 2 - 8 * (moved - _admit(moved, method))
         if method.logarithmic:
             moved = moved.clamp(-1 + 0.01 * (1 + u), 1 - 0.01 * (1 - u))
-            # Beside the singularity steps are tiny however far off the solution is.
-            escaping = (2 * u * step > 1 - u.abs()).any(-1, keepdim=True)
-            error = error.masked_fill(escaping, torch.inf)
+            error = _error_beside_singularity(u, step, error)
         u = _admit(moved, method)
         settled = error <= method.tolerance
         if settled.all():  # the one wait for the device in an iteration
@@ -103,21 +109,36 @@ def _iterate(system: System, guess: Tensor) -> tuple[Root, bool]:
     return Root(u, iterations, error.masked_fill(~settled, torch.inf)), False
 
 
+def _error_beside_singularity(u: Tensor, step: Tensor, error: Tensor) -> Tensor:
+    room, inward, size = 1 - u.abs(), u * step, step.abs()
+    # The solution can be nearer to 1 than a float: a few rounding errors outwards are no error.
+    slack = 1024 * torch.finfo(u.dtype).eps
+    pressed = (room < slack) & (inward < 0) & (size < slack)
+    counted = torch.where(pressed, room.minimum(size), size).amax(-1, keepdim=True)
+    error = torch.where(error > 0, error * counted / size.amax(-1, keepdim=True), error)
+    # Steps inwards are tiny there, however far off the solution is.
+    return error.masked_fill((2 * inward > room).any(-1, keepdim=True), torch.inf)
+
+
 def _continue_in_dt(system: System, failed: Root) -> tuple[Root, bool]:
     """The damping: follow the solution from dt = 0, where it is v, up to the full dt."""
     _, iterations, error = failed
     reached = error.isfinite().to(error.dtype)
     anchor = torch.where(reached == 1, failed.u, system.v)
-    stride = torch.full_like(reached, 0.125)
-    for _ in range(system.method.max_iterations // _TRIES_PER_ATTEMPT - 1):
+    stride, guess = torch.full_like(reached, 0.125), anchor
+    for _ in range(system.method.max_iterations // _tries(system.method) - 1):
         share = (reached + stride).clamp(max=1)
-        attempt, _ = _iterate(system.shortened(share), anchor)
+        attempt, _ = _iterate(system.shortened(share), guess)
         advanced = attempt.error.isfinite() & (reached < 1)
-        anchor = torch.where(advanced, attempt.u, anchor)
+        anchor = guess = torch.where(advanced, attempt.u, anchor)
         iterations = iterations + attempt.iterations * (reached < 1)
         error = torch.where(advanced & (share == 1), attempt.error, error)
         stride = torch.where(advanced, 3 * (share - reached), (share - reached) / 4)
         reached = torch.where(advanced, share, reached)
         if (reached == 1).all():
             return Root(anchor, iterations, error), True
+        if system.method.degenerate:
+            # The path has folded back. Jump to the full dt, from a guess clear of the bounds.
+            folded = (stride < reached / 64) & (reached < 1)
+            stride, guess = stride.masked_fill(folded, 1), torch.where(folded, anchor / 2, anchor)
     return Root(anchor, iterations, error), False

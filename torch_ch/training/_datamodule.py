@@ -89,7 +89,7 @@ class DigitsDataModule(LightningDataModule):
         size, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         return DataLoader(
             dataset,
-            self._batch_size if training else self._eval_batch_size,
+            batch_size=self._batch_size if training else self._eval_batch_size,
             sampler=_Sampler(dataset, size, rank, shuffle=training, seed=self._seed),
             collate_fn=tuple,
             num_workers=self._num_workers,
