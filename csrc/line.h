@@ -177,7 +177,8 @@ CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work wo
       if constexpr (M::kSingular) {
         const V kept = splat<V>(0.01), room = 1 - max(u, -u), inward = u * x;
         moved = max(-1 + kept * (1 + u), min(1 - kept * (1 - u), moved));
-        // The solution can be nearer to 1 than a float: a few rounding errors outwards are no error.
+        // The solution can be nearer to 1 than a float: a few rounding errors outwards are no
+        // error.
         const V slack = splat<V>(1024 * kRoundoff<V>);
         magnitude = (room < slack) & (inward < 0) & (-inward < slack) ? min(room, -inward) : x;
         // Beside the singularity, steps inwards are tiny however far off the solution is.
@@ -268,7 +269,8 @@ CH_OUTLINE Outcome<V> continue_in_dt(const Line<V>& line, const Coefficients<V>&
 // Advances line.phi by one implicit step.
 template <class M, class V, class Work>
 CH_INLINE Outcome<V> solve_line(const Line<V>& line, const Coefficients<V>& c, Work work) {
-  Outcome<V> outcome = newton<M>(line, c, work, c.max_iterations < M::kTries ? c.max_iterations : M::kTries);
+  Outcome<V> outcome =
+      newton<M>(line, c, work, c.max_iterations < M::kTries ? c.max_iterations : M::kTries);
   if (!Lanes<V>::all_at_most(outcome.error, c.tolerance)) {
     outcome = continue_in_dt<M>(line, c, work, outcome);
   }

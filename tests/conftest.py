@@ -10,7 +10,14 @@ from hypothesis import Phase, settings
 from torch_ch._solver import abi
 
 # Shrinking a failure of the torch backend would take longer than CI may.
-settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=40, phases=[Phase.explicit, Phase.generate])
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")
 
 

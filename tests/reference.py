@@ -1,4 +1,4 @@
-"""The equations in plain NumPy, solved by SciPy without a Jacobian. Nothing here is the package's."""
+"""The equations in plain NumPy, solved by SciPy without a Jacobian. It shares no code."""
 
 import numpy as np
 from scipy import optimize

@@ -13,7 +13,9 @@ def leaves(*values):
 def check(function, inputs, backend):
     # The torch backend is slow, so it is checked along random directions.
     slow = backend != "native"
-    assert gradcheck(function, inputs, fast_mode=slow, check_undefined_grad=not slow, atol=1e-6, rtol=1e-4)
+    assert gradcheck(
+        function, inputs, fast_mode=slow, check_undefined_grad=not slow, atol=1e-6, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("batch", [1, 3])

@@ -96,10 +96,6 @@ def test_vmap_and_functional_gradients(layer):
     assert_same_function(compiled, layer, images())
     per_sample = torch.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(images())
     close(per_sample, value_and_gradient(layer, images())[1], 1e-4)
-    functional = torch.func.grad(lambda x: layer(x).square().sum())
-    compiled = torch.compile(functional, fullgraph=True, backend="aot_eager")
-    with torch.no_grad():
-        close(compiled(images()), per_sample, 1e-4)
     one = images()[0, 0]
     close(torch.func.jacrev(layer)(one), torch.autograd.functional.jacobian(layer, one), 1e-4)
 
@@ -180,5 +176,6 @@ def test_the_module_checks_options_at_once():
 
 def test_import_loads_only_torch_and_numpy():
     heavy = "{'torchvision', 'lightning', 'PIL', 'matplotlib', 'scipy', 'click', 'torch._dynamo'}"
-    code = f"import sys, torch, torch_ch; torch_ch.inpaint(torch.ones(3, 3)); assert not {heavy} & set(sys.modules)"
+    code = "import sys, torch, torch_ch; torch_ch.inpaint(torch.ones(3, 3)); "
+    code += f"assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

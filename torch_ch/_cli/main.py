@@ -23,7 +23,7 @@ def _plain_warning(message: Warning | str, *args: Any, **kwargs: Any) -> str:
 
 
 def main() -> None:
-    warnings.formatwarning = _plain_warning  # type: ignore[assignment]
+    warnings.formatwarning = _plain_warning
     # As an exception, so that a file being written is cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     cli(prog_name="torch-ch")

@@ -48,7 +48,7 @@ class Restorer:
             raise FileProblem("its pages differ in size or depth, so they are no volume")
         else:
             restored = self._fill(pages, damage)
-        flat = [mask.any(-1) for mask in damage]
+        flat = [mask.max(-1) for mask in damage]
         formats.write(restored, job.output)
         for path in self.outputs(job)[1:]:
             worst = int(np.argmax([mask.sum() for mask in flat]))

@@ -100,5 +100,5 @@ def _gallery(case: paper.Case, examples: list[dict[str, int]], test: TestSet) ->
                 )
                 axes.set_title(f"{example[name]}: {verdict}", fontsize=9, color=colour)
         row[0].set_ylabel(title)
-    caption = f"Damage {case.damage}: the first images that the filter rescues, then the first that it makes worse."
+    caption = f"Damage {case.damage}: the first cases that the filter rescues, then makes worse."
     return rendered(caption, figure)

@@ -41,7 +41,7 @@ def load(checkpoint: Path) -> DigitClassifier:
 
 
 class _KeepEachEpoch(Callback):
-    def __init__(self, checkpoint: Path, bar: tqdm) -> None:  # type: ignore[type-arg]
+    def __init__(self, checkpoint: Path, bar: tqdm) -> None:
         self._checkpoint, self._bar = checkpoint, bar
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

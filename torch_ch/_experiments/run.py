@@ -1,9 +1,9 @@
 """Runs the chosen experiments, prints their tables and writes the report."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import filelock
 from torch import Tensor
@@ -16,7 +16,8 @@ from .content import Section, Table
 from .peers import check_installed
 from .store import Store
 
-_ON_ONE_DIGIT = {
+_SHORT_EXPERIMENTS: dict[str, tuple[Callable[[Tensor], Any], Callable[[Any, Tensor], Section]]] = {
+    "crossline": (lambda _: crossline.measure(), lambda results, _: crossline.section(results)),
     "sensitivity": (one_digit.measure_sensitivity, one_digit.sensitivity_section),
     "unsplit": (unsplit.measure, unsplit.section),
     "animation": (one_digit.measure_animation, one_digit.animation_section),
@@ -84,19 +85,15 @@ def _finish_sections(
     store: Store, wanted: Sequence[str], test: accuracy.TestSet
 ) -> dict[str, Section]:
     """Runs the short experiments that are wanted and missing; shows all that the store has."""
-    digit: Tensor = to_phase(test.pixels[0])
-    experiments = {"crossline": (crossline.measure, crossline.section)} | {
-        name: (functools.partial(measure, digit), functools.partial(show, digit=digit))
-        for name, (measure, show) in _ON_ONE_DIGIT.items()
-    }
+    digit = to_phase(test.pixels[0])
     shown = {}
     if "accuracy" in store.results:
         shown["accuracy"] = accuracy_section.section(store.results["accuracy"], test)
-    for name, (measure, show) in experiments.items():
+    for name, (measure, show) in _SHORT_EXPERIMENTS.items():
         if name in wanted and name not in store.results:
             print(f"Running {name}")
-            store.results[name] = measure()
+            store.results[name] = measure(digit)
             store.save()
         if name in store.results:
-            shown[name] = show(store.results[name])
+            shown[name] = show(store.results[name], digit)
     return shown

@@ -49,8 +49,9 @@ def section(results: list[dict[str, Any]], digit: Tensor) -> Section:
     fields = {"Damaged": image.masked_fill(mask, 0)}
     fields |= {scheme: inpaint(image, mask, preset="paper", scheme=scheme) for scheme in _SCHEMES}
     text = (
-        "One test image, enlarged, with our stand-in damage A and the paper's settings. Differences "
-        "are over the damaged pixels. The split scheme is compiled, and the unsplit one tensor code."
+        "One test image, enlarged, with our stand-in damage A and the paper's settings. "
+        "Differences are over the damaged pixels. The split scheme is compiled, and the unsplit "
+        "one is tensor code."
     )
     items = Table("Split against unsplit", header, rows), panels("Both schemes.", fields)
     return Section("Split and unsplit", text, items)

@@ -35,7 +35,7 @@ def smooth_fill(weighted: Tensor, weight: Tensor, relax: Relax) -> Tensor:
         if movable.any():
             phi = relax(phi, movable)
     fine = functional.interpolate(phi.unsqueeze(1), scale_factor=2, mode=_LINEAR[len(space) - 1])
-    return fine[(slice(None), 0, *map(slice, space))]
+    return fine.squeeze(1)[(..., *map(slice, space))]
 
 
 def _restrict(x: Tensor) -> Tensor:

@@ -9,8 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from . import batches
@@ -27,16 +25,16 @@ _TENSORS = len(Inputs._fields)
 
 def solve(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
     if _needs_function(inputs):
-        return _Solve.apply(*inputs, tuple(settings))
+        return _Solve.apply(*inputs, *settings)
     return torch.ops.torch_ch.solve.default(*inputs, *settings)
 
 
 def _needs_function(inputs: Inputs) -> bool:
     """Where it is not needed it costs a small image dearly, and torch.compile cannot vmap it."""
-    transformed = torch._C._are_functorch_transforms_active()
     if torch.compiler.is_compiling():
-        return transformed and retrieve_current_functorch_interpreter().key() == TransformType.Grad
-    return transformed or any(x is not None and x.requires_grad for x in inputs)
+        return False
+    tracked = any(x is not None and x.requires_grad for x in inputs)
+    return tracked or torch._C._are_functorch_transforms_active()
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, ...]) -> None:
@@ -45,24 +43,15 @@ def _save(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, ...]) -> None:
     ctx.mark_non_differentiable(*output[1:])
 
 
-def _gradients(ctx: Any, grad: Tensor) -> list[Tensor | None]:
+def _backward(ctx: Any, grad: Tensor, _report: Tensor, _history: Tensor) -> tuple[Any, ...]:
     inputs, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:_TENSORS])
     needs[Inputs._fields.index("mask")] = False
-    if not any(needs):
-        return [None] * _TENSORS
-    arguments = grad, needs, *inputs, *ctx.settings
-    if torch.compiler.is_compiling():
-        wanted = list(torch.ops.torch_ch.solve_backward.default(*arguments))
-    else:
-        wanted = list(_SolveBackward.apply(*arguments))
-    return [
+    wanted = list(_SolveBackward.apply(grad, needs, *inputs, *ctx.settings)) if any(needs) else []
+    grads = [
         wanted.pop(0).sum_to_size(x.shape) if need else None
         for x, need in zip(inputs, needs, strict=True)
     ]
-
-
-def _backward(ctx: Any, grad: Tensor, _report: Tensor, _history: Tensor) -> tuple[Any, ...]:
-    return *_gradients(ctx, grad), *(None for _ in ctx.settings)
+    return *grads, *(None for _ in ctx.settings)
 
 
 def _save_nothing(ctx: Any, inputs: Any, output: Any) -> None:
@@ -77,29 +66,12 @@ def _refuse_second_derivative(ctx: Any, *grads: Any) -> Any:
 
 class _Solve(torch.autograd.Function):
     generate_vmap_rule = True
-
-    # Spelt out, since torch.compile cannot trace a forward that takes *arguments.
-    @staticmethod
-    def forward(
-        image: Tensor,
-        mask: Tensor | None,
-        guess: Tensor | None,
-        target: Tensor | None,
-        fidelity: Tensor | None,
-        epsilon: Tensor,
-        dt: Tensor,
-        settings: tuple[Any, ...],
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        tensors = image, mask, guess, target, fidelity, epsilon, dt
-        return torch.ops.torch_ch.solve.default(*tensors, *settings)
+    setup_context = staticmethod(_save)
+    backward = staticmethod(_backward)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Sequence[Any], output: tuple[Tensor, ...]) -> None:
-        _save(ctx, (*inputs[:-1], *inputs[-1]), output)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, _report: Tensor, _history: Tensor) -> tuple[Any, ...]:
-        return *_gradients(ctx, grad), None
+    def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+        return torch.ops.torch_ch.solve.default(*arguments)
 
 
 class _SolveBackward(torch.autograd.Function):

@@ -15,8 +15,9 @@ from .arguments import Settings
 
 _TWO_TONED = 0.75  # photographs stay below 0.6, and MNIST digits are near 0.85
 _BILEVEL = 0.99
-_BILEVEL_CONTRAST = 4.0  # narrows the diffuse interface to about a pixel, without moving it
-_GREY_AMPLITUDE = 1 / 16
+# Amplitude, base and contrast for grey, two-toned and bilevel images. The contrast narrows the
+# diffuse interface to about a pixel, without moving it.
+_TREATMENTS = ((1 / 16, 1.0, 1.0), (1.0, 0.0, 1.0), (1.0, 0.0, 4.0))
 
 
 class Survey(NamedTuple):
@@ -61,16 +62,14 @@ def scaling_for(survey: Survey, settings: Settings) -> Scaling:
         low, high = (x.nan_to_num(0.0, 0.0, 0.0) for x in survey[:2])
     else:
         low, high = (torch.full_like(survey.low, bound) for bound in settings.value_range)
-    one = torch.ones_like(low)
-    amplitude, base, contrast = one, torch.zeros_like(low), one
-    if settings.preset == "auto":
+    treatments = low.new_tensor(_TREATMENTS)
+    if settings.preset == "auto" and settings.tone == "auto":
         # The variance, as a share of the largest that this mean and range allow.
         squared = survey.mean.square()
         share = (survey.mean_square - squared) / (1 - squared)
-        if settings.tone != "auto":
-            share = one if settings.tone == "binary" else base
-        two_toned = share >= _TWO_TONED
-        amplitude = one.where(two_toned, _GREY_AMPLITUDE)
-        base = base.where(two_toned, 1)
-        contrast = one.masked_fill(share >= _BILEVEL, _BILEVEL_CONTRAST)
+        chosen = treatments[(share >= _TWO_TONED).int() + (share >= _BILEVEL)]
+    else:
+        row = {"grey": 0, "auto": 1, "binary": 2}[settings.tone]
+        chosen = treatments[row].expand(low.shape[0], -1)
+    amplitude, base, contrast = chosen.unbind(1)
     return Scaling(*middle_and_half(low, high), amplitude, base, contrast, low, high)

@@ -37,7 +37,7 @@ def _solve_dense(bands: Tensor, rhs: Tensor) -> Tensor:
 
 
 def _solve_long(bands: Tensor, rhs: Tensor) -> Tensor:
-    """Pairs of cells make the system block-tridiagonal, with blocks of shape (2, 2, lines, pairs)."""
+    """Pairs of cells make the system block-tridiagonal; blocks are (2, 2, lines, pairs)."""
     length = rhs.shape[-1]
     if length % 2:
         bands, rhs = pad(bands, (0, 1)), pad(rhs, (0, 1))

@@ -9,7 +9,6 @@ from torch import Tensor
 from .problem import Method
 
 
-
 class System(Protocol):
     """R(u) = 0 for one implicit step from `v`. The last axis holds one system's unknowns."""
 

@@ -52,7 +52,7 @@ class Problem(NamedTuple):
 
     def images(self, index: Tensor | slice) -> "Problem":
         """The same problem for some of the images."""
-        return self._make(x[index] if isinstance(x, Tensor) else x for x in self)
+        return Problem._make(x[index] if isinstance(x, Tensor) else x for x in self)
 
     def with_fidelity(self) -> "Problem":
         """The same problem, stated without `movable`."""

@@ -11,8 +11,9 @@ from .unsplit import UnsplitStepper
 
 class TensorBackend:
     def forward(self, problem: Problem) -> Solution:
-        with torch.no_grad():
-            return _run(problem)
+        with torch.inference_mode():  # every one of many small operations is quicker
+            phi, report = _run(problem)
+        return Solution(phi.clone(), report.clone())
 
     def backward(self, problem: Problem, grad: Tensor, needs: tuple[bool, ...]) -> Gradients:
         """Autograd links the solves of one segment; each is undone by one transposed solve."""

@@ -29,26 +29,22 @@ class _Laplacian:
         self.shape = like.shape[1:]
         self.norm = sum(4 / width**2 for width in dx)
         cell = torch.arange(self.shape.numel(), device=like.device)
-        self._faces = []  # per axis, the stride and the weight of the face above each cell
-        self.degree = like.new_zeros(len(cell))
+        neighbours = []  # beyond a wall, the cell itself
         self.spectrum = like.new_zeros(())  # of -L, on the field mirrored in every wall
         for axis, (size, width) in enumerate(zip(self.shape, dx, strict=True)):
             stride = self.shape[axis + 1 :].numel()
-            weight = (cell[:-stride] // stride % size < size - 1).to(like.dtype) / width**2
-            self._faces.append((stride, weight))
-            self.degree[:-stride] += weight
-            self.degree[stride:] += weight
+            position = cell // stride % size
+            neighbours += [cell - stride * (position > 0), cell + stride * (position < size - 1)]
             modes = size + 1 if axis == len(dx) - 1 else 2 * size
             angle = torch.arange(modes, dtype=like.dtype, device=like.device) * (math.pi / size)
             self.spectrum = self.spectrum.unsqueeze(-1) + (2 - 2 * angle.cos()) / width**2
+        self._neighbours = torch.stack(neighbours)[:, None].expand(-1, len(like), -1)
+        self._weights = like.new_tensor(dx).pow(-2).repeat_interleave(2).view(-1, 1, 1)
+        self.degree = (self._weights * (self._neighbours[:, :1] != cell)).sum(0)
 
     def __call__(self, x: Tensor) -> Tensor:
-        result = torch.zeros_like(x)
-        for stride, weight in self._faces:
-            rise = x[:, stride:] - x[:, :-stride]
-            result[:, :-stride].addcmul_(rise, weight)
-            result[:, stride:].addcmul_(rise, weight, value=-1)
-        return result
+        around = x.expand_as(self._neighbours).gather(2, self._neighbours)
+        return (around - x).mul_(self._weights).sum(0)
 
     def divide_by(self, x: Tensor, symbol: Tensor) -> Tensor:
         """Solves f(-L) y = x, given f(spectrum) for each image."""

@@ -48,7 +48,7 @@ class DigitsDataModule(LightningDataModule):
             raise ValueError(f"validation_share must be in [0, 1), got {validation_share}")
         self._dataset, self._data_dir = dataset, data_dir
         self._train_damage = train_damage
-        self.damages = _damages.SUITE if damage == "suite" else (damage,)
+        self.damages: tuple[str, ...] = _damages.SUITE if damage == "suite" else (damage,)
         self._batch_size = count("batch_size", batch_size, 1)
         self._eval_batch_size = count("eval_batch_size", eval_batch_size, 1)
         self._validation_share = validation_share
