@@ -79,7 +79,7 @@ def threads() -> Table:
     calls = {
         (name, n): partial(_with_threads, n, call) for name, call in cases.items() for n in (1, 2)
     }
-    seconds = best_seconds(calls, 25)
+    seconds = best_seconds(calls, 40)
     rows = [
         [
             name,

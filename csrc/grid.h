@@ -88,10 +88,11 @@ struct Grid {
 // Takes a solved line back to the values it had before, `before_stride` apart.
 template <class V>
 CH_INLINE void rewind(const Line<V>& line, const V* before, std::ptrdiff_t before_stride) {
-  for (int i = 0; i < line.length; ++i) {
+  V *phi = line.phi, *change = line.change;
+  for (std::ptrdiff_t i = 0, n = line.length, stride = line.stride; i < n; ++i) {
     const V v = before[i * before_stride];
-    line.change[i * line.stride] = line.phi[i * line.stride] - v;
-    line.phi[i * line.stride] = v;
+    change[i * stride] = phi[i * stride] - v;
+    phi[i * stride] = v;
   }
 }
 

@@ -87,6 +87,7 @@ class ImageLanes {
   void reverse_step(int stage, const V* tape) {
     const Scratch<V> work{scratch_.data(), {}};
     StageGradient<V> total{};
+    const V* first = tape;
     tape += tape_size();
     for (int axis = grid_.first_axis; axis < 3; ++axis) {
       const Coefficients<V> c = coefficients_of(stage, axis);
@@ -94,6 +95,7 @@ class ImageLanes {
         const Line<V> line = line_at(axis, *place);
         tape -= line.length;
         rewind(line, tape, 1);
+        prefetch(tape - std::min<std::ptrdiff_t>(line.length, tape - first), tape);
         LineGradient<V> grad{grad_phi_.data() + place->origin, nullptr, nullptr};
         if (p_.movable) grad.target = grad.phi;
         if (p_.grad_target) grad.target = grad_target_.data() + place->origin;
@@ -111,6 +113,11 @@ class ImageLanes {
 
  private:
   using T = Real<V>;
+
+  // The tape is read backwards, in pieces too short for the processor to see it coming.
+  static CH_INLINE void prefetch(const V* begin, const V* end) {
+    for (; begin < end; ++begin) __builtin_prefetch(begin, 0, 2);
+  }
 
   // Spare lanes repeat the last image, and so never need an iteration of their own.
   int64_t image_in(int lane) const { return first_ + std::min(lane, count_ - 1); }

@@ -47,5 +47,5 @@ def panels(caption: str, fields: dict[str, Tensor]) -> Picture:
     for axes, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
         axes.imshow(field, cmap="gray", vmin=-1, vmax=1)
         axes.set_title(title, fontsize=9)
-        axes.set_axis_off()
+        axes.set(xticks=[], yticks=[])
     return rendered(caption, figure)

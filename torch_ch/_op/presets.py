@@ -42,22 +42,24 @@ def run(
         return marcher(problem, only_gradient=only_gradient).to(chunk.image.dtype)
 
     damaged = damage_of(chunk)
-    known = known or survey(chunk)
+    known = known or survey(chunk, settings)
     per_image = (-1, *[1] * (image.ndim - 1))
     scaling = Scaling._make(x.view(per_image) for x in scaling_for(known, settings))
-    data = scaling.to_phase(torch.where(damaged, scaling.middle, image)).masked_fill(damaged, 0)
-    start = data
+    # Once what lies under the mask is gone, products take the place of the slower `where`.
+    holes = damaged.to(image.dtype)
+    kept = 1 - holes
+    start = data = scaling.to_phase(torch.where(damaged, scaling.middle, image)) * kept
     if chunk.guess is not None:
         guess = torch.where(damaged, chunk.guess.to(image.dtype), scaling.middle)
-        start = torch.where(damaged, scaling.to_phase(guess), data)
+        start = torch.addcmul(data, holes, scaling.to_phase(guess))
     elif settings.preset == "auto":
         relax = lambda phi, free: marcher(problem._replace(start=phi, movable=free))  # noqa: E731
-        start = torch.where(damaged, smooth_fill(data, (~damaged).to(data.dtype), relax), data)
+        start = torch.addcmul(data, holes, smooth_fill(data, kept, relax))
 
     if chunk.fidelity is None:
         finest = problem._replace(start=start, movable=damaged)
     else:
-        fidelity = torch.where(damaged, 0, chunk.fidelity.to(image.dtype))
+        fidelity = kept * chunk.fidelity.to(image.dtype)
         finest = problem._replace(start=start, target=data, fidelity=fidelity)
     phi = marcher(finest, only_gradient=only_gradient and settings.preset == "paper")
 
@@ -68,10 +70,12 @@ def run(
     return keep_known(chunk.image, in_dtype_of(chunk.image, _clamp(value, scaling)), damaged)
 
 
-def survey(chunk: Inputs) -> Survey:
+def survey(chunk: Inputs, settings: Settings) -> Survey:
     image, damaged = in_working_dtype(chunk.image).flatten(1), damage_of(chunk).flatten(1)
     low = image.masked_fill(damaged, torch.inf).amin(1)
     high = image.masked_fill(damaged, -torch.inf).amax(1)
+    if settings.preset != "auto" or settings.tone != "auto":
+        return Survey(low, high, low, high)  # nothing will read the moments
     with torch.no_grad():
         middle, half = middle_and_half(low[:, None], high[:, None])
         unit = ((image - middle) / half).masked_fill(damaged, 0)

@@ -27,7 +27,7 @@ def smooth_fill(weighted: Tensor, weight: Tensor, relax: Relax) -> Tensor:
     if space.numel() == 1:
         return torch.zeros_like(weighted)
     weighted, weight = _restrict(weighted), _restrict(weight)
-    phi = weighted / weight.masked_fill(weight == 0, 1)
+    phi = weighted / (weight + (weight == 0))
     confidence = (CONFIDENCE * weight).clamp(max=1)
     if weight[0].numel() > 1 and confidence.min() < 1:
         phi = torch.lerp(smooth_fill(weighted, weight, relax), phi, confidence)

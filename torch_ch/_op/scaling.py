@@ -67,7 +67,7 @@ def scaling_for(survey: Survey, settings: Settings) -> Scaling:
         # The variance, as a share of the largest that this mean and range allow.
         squared = survey.mean.square()
         share = (survey.mean_square - squared) / (1 - squared)
-        chosen = treatments[(share >= _TWO_TONED).int() + (share >= _BILEVEL)]
+        chosen = treatments.index_select(0, (share >= _TWO_TONED).int() + (share >= _BILEVEL))
     else:
         row = {"grey": 0, "auto": 1, "binary": 2}[settings.tone]
         chosen = treatments[row].expand(low.shape[0], -1)
