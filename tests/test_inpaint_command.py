@@ -56,7 +56,7 @@ def test_invert_dilate_and_compare():
     assert "15.00%" in command(*arguments, "out.png", "--invert-mask", "--dilate", 1, "--compare")
     assert is_clean("out.png")
     sheet = np.asarray(Image.open("out.png.compare.png"))
-    left, right = np.array_split((sheet == (230, 40, 60)).all(-1), 2, axis=1)
+    left, right = np.array_split((sheet == (0, 200, 255)).all(-1), 2, axis=1)
     assert left.any() and not right.any()
 
 

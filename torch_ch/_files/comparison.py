@@ -6,11 +6,11 @@ from PIL import Image, ImageDraw, ImageFont
 from .page import Page
 
 _PANEL_SIDE = (256, 1400)  # panels are scaled into this range
-_DAMAGE_COLOUR = (230, 40, 60)
+_DAMAGE_COLOUR = (0, 200, 255)
 
 
 def before_and_after(before: Page, after: Page, damaged: np.ndarray) -> Image.Image:
-    """The damage is shown in red; `damaged` is (height, width)."""
+    """The damage is shown in cyan; `damaged` is (height, width)."""
     low, high = 0.0, float(after.white)
     if after.colour.dtype != np.uint8 and not after.cmyk:
         low, high = float(after.colour.min()), float(after.colour.max())
