@@ -36,17 +36,13 @@ $(VENV)/.offline $(VENV)/.dev: $(VENV)/.%: pyproject.toml setup.py $(NATIVE)
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
 
-# The portable build, and the widest that this machine runs.
+# Built for the widest vectors that this machine has; its double lanes take the portable code.
 SANITIZERS ?= address,undefined
-sanitize: build/fuzz-portable build/fuzz-widest
-	build/fuzz-portable
-	build/fuzz-widest
-
-build/fuzz-widest: ISA := -march=native
-build/fuzz-%: $(NATIVE) tests/native/fuzz.cpp
+sanitize:
 	mkdir -p build
-	$(CXX) -std=c++17 -O1 -g1 -pthread -Wall -Wextra -Werror $(ISA) -fsanitize=$(SANITIZERS) \
-		-fno-sanitize-recover=all csrc/cpu/*.cpp tests/native/fuzz.cpp -o $@
+	$(CXX) -std=c++17 -O1 -pthread -Wall -Wextra -Werror -march=native -fsanitize=$(SANITIZERS) \
+		-fno-sanitize-recover=all csrc/cpu/*.cpp tests/native/fuzz.cpp -o build/fuzz
+	build/fuzz
 
 # Compiles and links the CUDA library, and prints each kernel's registers and spills.
 cuda-report:

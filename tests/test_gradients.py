@@ -144,6 +144,16 @@ def test_checkpointed_segments_match_one_tape(shape):
     close(torch.autograd.grad(evolve(phi, steps=500, **options), phi, weights)[0], expected, 1e-8)
 
 
+@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("steps", [0, (0, 1), (1, 0)])
+def test_stages_without_steps(backend, preset, steps):
+    def run(image, epsilon):
+        return inpaint(image, mask, preset=preset, epsilon=epsilon, steps=steps, backend=backend)
+
+    mask = speckle(4, 5)
+    check(run, leaves(field(4, 5), [1.2, 0.7]), backend)
+
+
 def test_second_derivatives_raise():
     (image,) = leaves(field(4, 5))
     loss = inpaint(image, speckle(4, 5)).sum() + image.square().sum()

@@ -53,6 +53,12 @@ def test_test_reports_with_and_without_the_filter(train, tmp_path, capsys):
     assert "rows:12/correct_without_filter" in capsys.readouterr().out
 
 
+def test_a_config_in_another_encoding_is_refused_with_the_remedy(train, tmp_path):
+    (tmp_path / "mine.yaml").write_text("data: {batch_size: 8}", "utf-16")
+    with pytest.raises(SystemExit, match="not UTF-8"):
+        train("fit", "paper", "--config", tmp_path / "mine.yaml")
+
+
 def test_two_processes_fit_and_count_as_one_does(train, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
@@ -86,7 +92,7 @@ def test_training_damage_is_fresh_and_evaluation_damage_fixed(mnist_dir):
     assert len(small.train_dataloader().dataset) + len(small.val_dataloader()[0].dataset) == 600
 
 
-@pytest.mark.parametrize("name", ["rows", "rows:29", "pixels:50", "band:9:3", "smudge"])
+@pytest.mark.parametrize("name", ["rows", "rows:29", "pixels:50", "band:9:3", "smudge", None])
 def test_a_bad_damage_name_lists_the_good_ones(name):
     with pytest.raises(ValueError, match="rows:COUNT"):
         DigitsDataModule(damage=name)

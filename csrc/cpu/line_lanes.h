@@ -77,7 +77,7 @@ class LineLanes {
     for (const Sweep& sweep : sweeps_) {
       const Coefficients<V> c = coefficients_of(stage, sweep.axis);
       for_each_bundle(sweep, [&](const Bundle<V>& bundle, Desk& desk) {
-        if (!converged || cancelled(p_)) return;
+        if (!converged) return;
         const Line<V> line = gather_line(sweep.axis, bundle, desk);
         if (tape) std::copy_n(line.phi, line.length, tape + bundle.packed);
         if (!keep_worst(desk.worst, solver_.solve(line, c, desk.work()), c.tolerance)) {
@@ -96,7 +96,6 @@ class LineLanes {
       const Coefficients<V> c = coefficients_of(stage, sweep->axis);
       stage_parts_.assign(sweep->bundles.size(), StageGradient<V>{});
       for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk& desk) {
-        if (cancelled(p_)) return;
         const Line<V> line = gather_line(sweep->axis, bundle, desk);
         rewind(line, tape + bundle.packed, 1);
         LineGradient<V> grad{desk.grad.data(), nullptr, nullptr};
@@ -188,6 +187,7 @@ class LineLanes {
   template <class Visit>
   void for_each_bundle(const Sweep& sweep, Visit visit) {
     team_.for_each(sweep.task_ends.size(), [&](int64_t task, int rank) {
+      if (cancelled(p_)) return;
       for (size_t k = task ? sweep.task_ends[task - 1] : 0; k < sweep.task_ends[task]; ++k) {
         visit(sweep.bundles[k], desks_[rank]);
       }

@@ -59,6 +59,7 @@ class Schedule {
   // Undoing a step needs the values that it overwrote. They are taped one segment at a time,
   // recomputed from checkpoints, bit for bit: so the segments' length changes no result.
   bool backward(size_t tape_budget) {
+    if (total_ == 0) return true;
     const size_t per_step = std::max<size_t>(layout_.tape_size(), 1);
     const int64_t affordable = tape_budget / (per_step * sizeof(V));
     const int64_t balanced = static_cast<int64_t>(std::sqrt(2.0 * total_)) + 1;

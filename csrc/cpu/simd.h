@@ -58,7 +58,7 @@ struct VectorLanes {
     return max(largest, magnitude);
   }
 
-  static CH_INLINE V atanh(V x) {
+  static CH_OUTLINE V atanh(V x) {
     for (int lane = 0; lane < kCount; ++lane) x[lane] = std::atanh(x[lane]);
     return x;
   }

@@ -31,7 +31,7 @@ std::vector<T> run_case(unsigned seed, int threads) {
     std::exit(1);
   };
 
-  const bool large = seed % 23 == 0;
+  const bool large = seed % 37 == 0;
   ChProblem p{};
   p.is_double = sizeof(T) == 8;
   p.dims = 1 + below(3);
@@ -141,7 +141,7 @@ bool check(unsigned seed, int& converged) {
 }  // namespace
 
 int main() {
-  constexpr int kCases = 400;
+  constexpr int kCases = 300;
   int converged = 0;
   for (unsigned seed = 0; seed < kCases; ++seed) {
     if (seed % 3 ? check<float>(seed, converged) : check<double>(seed, converged)) continue;

@@ -11,7 +11,6 @@ import click
 import torch.distributed
 from tqdm import tqdm
 
-from .._errors import ConvergenceError
 from .._files.formats import MAX_PIXELS, WRITERS
 from .._files.masks import parse_colour
 from .jobs import Job, plan
@@ -127,10 +126,10 @@ def _attempt(restorer: Restorer, job: Job, *, overwrite: bool, resume: bool) -> 
                 return "skipped", f"skipped, as {job.output} exists (see --overwrite)"
             return "failed", f"{existing[0]} exists; pass --overwrite to replace it"
         share = restorer.restore(job)
-    except (ValueError, TypeError, OSError, ConvergenceError) as error:
-        return "failed", str(error)
     except MemoryError:
         return "failed", "there is not enough memory for it"
+    except Exception as error:  # whatever an encoder raises, the other files are still done
+        return "failed", str(error) or type(error).__name__
     message = f"{share:.2%} damaged, written to {job.output}"
     if share > 0.5:
         message += (

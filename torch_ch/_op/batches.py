@@ -33,7 +33,9 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
             checks.check_fields(chunk, settings)
             if settings.preset != "none":
                 surveys.append(
-                    fused.survey(library, chunk, settings) if library else presets.survey(chunk, settings)
+                    fused.survey(library, chunk, settings)
+                    if library
+                    else presets.survey(chunk, settings)
                 )
         if surveys:
             checks.check_survey(surveys, settings, chunks.name)

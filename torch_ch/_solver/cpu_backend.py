@@ -1,6 +1,7 @@
 """The "native" backend on the CPU: one call into csrc/cpu runs a whole schedule."""
 
 import ctypes
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -51,7 +52,7 @@ def call_interruptibly(
 ) -> None:
     """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
     pointers = [ctypes.byref(structure) for structure in (description, *more)]
-    if work < _BRIEF:
+    if work < _BRIEF or threading.current_thread() is not threading.main_thread():
         return abi.raise_for(function(*pointers))
     cancelled = ctypes.c_int32(0)
     description.cancelled = ctypes.pointer(cancelled)

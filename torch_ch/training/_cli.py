@@ -51,5 +51,7 @@ class _Cli(LightningCLI):
 def run() -> None:
     try:
         _Cli(DigitClassifier, DigitsDataModule, save_config_kwargs={"overwrite": True})
-    except (ValueError, FileNotFoundError) as error:
+    except UnicodeDecodeError as error:
+        sys.exit(f"error: a config file is not UTF-8 ({error}); save it with that encoding")
+    except (ValueError, TypeError, FileNotFoundError) as error:
         sys.exit(f"error: {error}")

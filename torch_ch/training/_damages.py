@@ -18,6 +18,8 @@ _SIDE = 28
 
 def masks(name: str, seed: int, index: Tensor) -> Tensor:
     """(len(index), 28, 28). A mask depends on the name, the seed and its index alone."""
+    if not isinstance(name, str):
+        raise ValueError(f"damage {name!r} is not a name. Write {_FORMS}.")
     shape = (len(index), _SIDE, _SIDE)
     seed = (seed << 32 | zlib.crc32(name.encode())) % 2**64
     try:
