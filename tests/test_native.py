@@ -1,5 +1,6 @@
 """The CPU library in a process: threads, forks, signals and memory."""
 
+import ctypes
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from helpers import field, speckle
 from torch.utils.data import DataLoader
 
 from torch_ch import CHInpaint, evolve, inpaint
+from torch_ch._op.fused import _ChImages
 from torch_ch._solver import abi
 
 
@@ -63,9 +65,7 @@ def test_ctrl_c_ends_a_call_that_would_take_days(shape):
 def test_a_failed_allocation_is_a_memory_error():
     # The kernel asks for the impossible before it reads a pixel.
     problem = abi.describe_shape(torch.Size([2**55, 1, 1]), torch.float32)
-    from torch_ch._op.fused import _ChImages
-
-    status = abi.cpu_library().ch_survey(*map(abi.ctypes.byref, (problem, _ChImages())))
+    status = abi.cpu_library().ch_survey(*map(ctypes.byref, (problem, _ChImages())))
     with pytest.raises(MemoryError):
         abi.raise_for(status)
 

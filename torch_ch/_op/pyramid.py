@@ -35,7 +35,9 @@ def smooth_fill(weighted: Tensor, weight: Tensor, relax: Relax) -> Tensor:
         if movable.any():
             phi = relax(phi, movable)
     fine = functional.interpolate(phi.unsqueeze(1), scale_factor=2, mode=_LINEAR[len(space) - 1])
-    return fine.squeeze(1)[(..., *map(slice, space))]
+    for axis, size in enumerate(space, 2):
+        fine = fine.narrow(axis, 0, size)
+    return fine.squeeze(1)
 
 
 def _restrict(x: Tensor) -> Tensor:

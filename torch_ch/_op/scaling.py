@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .arguments import Settings
 
-_TWO_TONED = 0.75  # photographs stay below 0.6, and MNIST digits are near 0.85
+_TWO_TONED = 0.75  # most MNIST digits lie above, and nearly all photographs below
 _BILEVEL = 0.99
 # Amplitude, base and contrast for grey, two-toned and bilevel images. The contrast narrows the
 # diffuse interface to about a pixel, without moving it.
