@@ -117,12 +117,17 @@ CH_INLINE void for_each_row(const Line<V>& line, const Coefficients<V>& c, Visit
     sum_here = next.sum;
     next = after;
   };
-  // The cells at the walls are peeled, so that the loop has no wall tests and constant bands.
-  if (n > 2) {
-    advance(0, false);
-    for (int i = 1; i < n - 2; ++i) advance(i, false);
+  if constexpr (M::kBounded) {
+    for (int i = 0; i < n - 1; ++i) advance(i, i == n - 2);
+  } else {
+    // The cells at the walls are peeled, so that the loop has no wall tests and constant bands.
+    // For the slower models that would only add to the time it takes to compile.
+    if (n > 2) {
+      advance(0, false);
+      for (int i = 1; i < n - 2; ++i) advance(i, false);
+    }
+    if (n > 1) advance(n - 2, true);
   }
-  if (n > 1) advance(n - 2, true);
   emit(n - 1, here, Face<V>{}, V{});
 }
 

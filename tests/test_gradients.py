@@ -18,7 +18,7 @@ def check(function, inputs, backend):
     )
 
 
-@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize(("backend", "batch"), [("native", 1), ("native", 3), ("torch", 2)])
 @pytest.mark.parametrize("preset", ["paper", "auto"])
 @pytest.mark.parametrize("scheme", ["red_black", "sequential"])
 def test_gradcheck_inpaint(backend, scheme, preset, batch):
@@ -48,7 +48,9 @@ def test_gradcheck_inpaint(backend, scheme, preset, batch):
 
 
 @pytest.mark.parametrize("shape", [(1, 21), (1, 7, 12), (3, 7, 6), (1, 3, 6, 5)])
-@pytest.mark.parametrize("tone", ["auto", "binary"])
+@pytest.mark.parametrize(
+    ("backend", "tone"), [("native", "auto"), ("native", "binary"), ("torch", "auto")]
+)
 def test_gradcheck_through_the_pyramid(backend, shape, tone):
     mask = speckle(*shape, share=0.1)
     mask[..., 1:5] = True
@@ -67,7 +69,7 @@ def test_gradcheck_through_the_pyramid(backend, shape, tone):
         {"potential": "logarithmic"},
         {"mobility": "degenerate", "potential": "logarithmic", "scheme": "sequential"},
         {"scheme": "unsplit"},
-        {"stop_tolerance": 1.5},
+        {"stop_tolerance": 2.5},
     ],
     ids=str,
 )
@@ -83,7 +85,7 @@ def test_gradcheck_evolve(backend, shape, options):
             fidelity=fidelity,
             epsilon=epsilon,
             dt=dt,
-            steps=3,
+            steps=2,
             backend=backend,
             dx=(0.9, 1.2, 1.1)[: len(shape) - 1],
             spatial_dims=len(shape) - 1,

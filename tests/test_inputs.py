@@ -181,13 +181,13 @@ def test_batch_neighbours_and_chunks_do_not_matter(options, monkeypatch):
 
 @pytest.mark.parametrize(("value_range", "middle"), [(None, 0), ((-2, 6), 2)])
 def test_an_image_without_known_pixels_is_mid_range(options, value_range, middle):
-    masks = speckle(2, 3, 6, 7)
+    image, masks = IMAGE.double(), speckle(2, 3, 6, 7)
     masks[1] = True
     with pytest.warns(UserWarning, match="no known pixel") as caught:
-        result = inpaint(IMAGE, masks, value_range=value_range, **options)
+        result = inpaint(image, masks, value_range=value_range, **options)
     assert len(caught) == 1
     assert (result[1] == middle).all()
-    close(result[0], inpaint(IMAGE[0], masks[0], value_range=value_range, **options), 1e-4)
+    close(result[0], inpaint(image[0], masks[0], value_range=value_range, **options), 1e-8)
 
 
 def test_paper_preset_warns_outside_its_range():

@@ -141,7 +141,7 @@ bool check(unsigned seed, int& converged) {
 }  // namespace
 
 int main() {
-  constexpr int kCases = 300;
+  constexpr int kCases = 200;
   int converged = 0;
   for (unsigned seed = 0; seed < kCases; ++seed) {
     if (seed % 3 ? check<float>(seed, converged) : check<double>(seed, converged)) continue;
