@@ -52,15 +52,15 @@ def _batch(shape: tuple[int, ...], backward: bool, options: dict[str, Any]) -> f
 
 def batches() -> Table:
     cases: dict[str, tuple[tuple[int, ...], bool, dict[str, Any]]] = {}
-    for count in (2048, 16_384, 65_536):
+    for count in (2048, 8192, 32_768):
         cases[f"{count:,} digits"] = (count, 28, 28), False, {}
-    for steps in ((12, 48), (120, 480), (1200, 4800)):
+    for steps in ((12, 48), (120, 480), (480, 1920)):
         cases[f"256 digits, with backward, {sum(steps):,} steps"] = (
             (256, 28, 28),
             True,
             {"steps": steps},
         )
-    for side in (64, 128, 256, 512):
+    for side in (128, 256, 512):
         cases[f"Unsplit, one {side}² image"] = (1, side, side), False, {"scheme": "unsplit"}
     rows = [
         [name, f"{max(0, _in_fresh_process(_batch, *case)):.1f}"] for name, case in cases.items()
@@ -76,7 +76,7 @@ def _page(filler: str, tiles: tuple[int, int], scratched: bool) -> list[str]:
     call = partial(PEERS.get(filler, inpaint), np.where(mask, np.uint8(128), page), mask)
     results = []
     peak = _extra_megabytes(lambda: results.append(call())) + 2 * page.nbytes / 1e6
-    seconds = best_seconds({filler: call}, 1 if filler == "biharmonic" else 4)[filler]
+    seconds = best_seconds({filler: call}, 1 if filler == "biharmonic" else 3)[filler]
     wrong = ((results[0] > 127) != (page > 127))[mask].mean()
     return [f"{seconds:.2f}", f"{peak:,.0f}", f"{wrong:.2%}" if scratched else ""]
 

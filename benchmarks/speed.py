@@ -105,7 +105,7 @@ def costs() -> Table:
         "`paper`, 600 steps": (64, {"preset": "paper", "steps": (120, 480)}),
         "`auto`": (256, {}),
         "`paper`, sequential": (256, {"preset": "paper", "scheme": "sequential"}),
-        "`paper`, unsplit, in a batch": (32, {"preset": "paper", "scheme": "unsplit"}),
+        "`paper`, unsplit, in a batch": (16, {"preset": "paper", "scheme": "unsplit"}),
         "`paper`, unsplit, alone": (1, {"preset": "paper", "scheme": "unsplit"}),
     }
     calls = {
@@ -113,7 +113,7 @@ def costs() -> Table:
         for name, (count, options) in cases.items()
         for backward in (False, True)
     }
-    seconds, rows = best_seconds(calls, 7), []
+    seconds, rows = best_seconds(calls, 4), []
     for name, (count, _) in cases.items():
         forward, both = (1e3 * seconds[name, backward] / count for backward in (False, True))
         rows.append([name, str(count), f"{forward:.2f}", f"{both:.2f}", f"{both / forward:.1f}"])

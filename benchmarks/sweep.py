@@ -24,8 +24,11 @@ _CONTENDERS: dict[str, tuple[Filler, int, float, float]] = {
     "`auto`, 2 threads": (inpaint, 2, np.inf, np.inf),
     "`paper`": (_paper, 1, np.inf, np.inf),
     "`paper`, 2 threads": (_paper, 2, np.inf, np.inf),
-    "`auto`, torch backend": (partial(inpaint, backend="torch"), 1, 1024**2, 100 * 784),
-    **{title: (partial(fill_each, name), 1, np.inf, 1000 * 784) for name, title in TITLES.items()},
+    "`auto`, torch backend": (partial(inpaint, backend="torch"), 1, 512**2, 10 * 784),
+    **{
+        title: (partial(fill_each, name), 1, 1024**2 if name == "biharmonic" else np.inf, 100 * 784)
+        for name, title in TITLES.items()
+    },
 }
 
 
@@ -44,7 +47,7 @@ def _compare(
             results[name] = filler(grey[:count], masks[:count])  # noqa: B023
 
         able = [name for name, limits in _CONTENDERS.items() if images[0].size <= limits[2]]
-        rounds = 1 if images[0].size > 1e6 else 3
+        rounds = 1 if images.size > 2e5 else 3
         seconds = best_seconds({name: partial(run, name) for name in able}, rounds)
         for name in _CONTENDERS:
             if name not in able:
