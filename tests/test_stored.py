@@ -3,9 +3,11 @@
 import json
 import shutil
 
-from helpers import ROOT
+import pytest
+import torch
+from helpers import ROOT, close
 
-from torch_ch import damage
+from torch_ch import CHInpaint, damage
 from torch_ch._experiments import accuracy, run
 from torch_ch._experiments.store import Store
 from torch_ch.training import DigitClassifier
@@ -28,3 +30,39 @@ def test_version_1_results_still_make_a_whole_report(subset, tmp_path):
     sections = run._finish_sections(store, (), test)
     assert store.results == results
     assert [len(section.items) for section in sections.values()] == [7, 2, 2, 2, 1]
+
+
+@pytest.fixture(scope="module")
+def released():
+    """Three images and a mask, and what version 1 of each stored thing made of them."""
+    return torch.load(STORED / "outputs_v1.pt")
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        lambda: torch.load(STORED / "layer_v1.pickle", weights_only=False),
+        lambda: torch.export.load(STORED / "layer_v1.pt2").module(),
+    ],
+    ids=["pickle", "exported"],
+)
+def test_a_version_1_layer_gives_what_it_gave(released, load):
+    images = released["images"].clone().requires_grad_()
+    result = load()(images)
+    close(result, released["layer"], 1e-4)
+    close(torch.autograd.grad(result.square().sum(), images)[0], released["layer_gradient"], 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "output"),
+    [("plain", {}, "layer"), ("learnable", {"learnable": True}, "learnable")],
+)
+def test_version_1_state_dicts_load_whole(released, file, options, output):
+    layer = CHInpaint(**options)
+    layer.load_state_dict(torch.load(STORED / f"{file}_state_v1.pt"))
+    close(layer(released["images"]), released[output], 1e-4)
+
+
+def test_a_version_1_checkpoint_keeps_the_default_filter_of_its_day(released):
+    model = DigitClassifier.load_from_checkpoint(STORED / "default_filter_v1.ckpt", "cpu")
+    close(model(released["images"][:, 0], released["mask"]), released["logits"], 1e-4)
