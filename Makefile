@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 ARGS ?=
 BIN := $(VENV)/bin
-NATIVE := $(wildcard csrc/*.h csrc/*/*)
+NATIVE := $(shell find csrc -type f)
 NATIVE_TESTS := $(wildcard tests/native/*)
 
 # Modules are compiled as they are imported, which halves the time to install torch.

@@ -62,7 +62,7 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    packages = ("torch", "opencv-python-headless", "scikit-image")
+    packages = ("torch", "opencv-contrib-python-headless", "scikit-image")
     return (
         f"{models[0] if models else platform.processor()}, {os.cpu_count()} cores, "
         f"{runnable_instruction_sets()[-1]} build; "

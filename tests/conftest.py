@@ -77,3 +77,8 @@ def mnist_dir(tmp_path, subset):
             struct.pack(">2I", 2049, count) + labels[:count].numpy().astype(np.uint8).tobytes()
         )
     return tmp_path / "data"
+
+
+@pytest.fixture
+def runnable():
+    return abi.runnable_instruction_sets()

@@ -32,3 +32,9 @@ def command(*arguments, status=0):
     result = CliRunner().invoke(cli, [str(x) for x in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
+
+
+def holed(shape, seed):
+    mask = speckle(*shape, share=seed % 10 / 10, seed=seed)
+    mask[(..., *(slice(n // 4 + 1, n) for n in shape[1:]))] = True
+    return mask

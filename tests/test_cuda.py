@@ -9,7 +9,7 @@ import torch
 from helpers import ROOT, close, field, speckle
 
 from torch_ch import evolve, inpaint
-from torch_ch._op import batches
+from torch_ch._op import solve
 from torch_ch._solver import abi, backends, cuda_backend
 from torch_ch._solver.cuda_backend import CudaBackend
 
@@ -64,7 +64,7 @@ def test_kernels_on_the_host_match_the_torch_backend(
     shim, monkeypatch, shared_bytes, shape, dtype, model
 ):
     expected = results(shape, dtype, "cpu", backend="torch", **model)
-    monkeypatch.setattr(batches, "choose_backend", lambda *_: CudaBackend(shim, shared_bytes))
+    monkeypatch.setattr(solve, "choose_backend", lambda *_: CudaBackend(shim, shared_bytes))
     monkeypatch.setattr(cuda_backend, "_TAPE_BYTES", 0 if shape[0] == 2 else 1 << 20)
     tolerance = 1e-8 if dtype == torch.float64 else 1e-3
     for ours, theirs in zip(
@@ -74,7 +74,7 @@ def test_kernels_on_the_host_match_the_torch_backend(
 
 
 def test_a_failed_launch_raises(shim, monkeypatch):
-    monkeypatch.setattr(batches, "choose_backend", lambda *_: CudaBackend(shim, 1 << 30))
+    monkeypatch.setattr(solve, "choose_backend", lambda *_: CudaBackend(shim, 1 << 30))
     with pytest.raises(RuntimeError, match="invalid configuration"):
         evolve(field(100, 100), epsilon=1.0, dt=0.1)
 

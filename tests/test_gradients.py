@@ -19,7 +19,7 @@ def check(function, inputs, backend):
 
 
 @pytest.mark.parametrize(("backend", "batch"), [("native", 1), ("native", 3), ("torch", 2)])
-@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("preset", ["paper", "multiscale"])
 @pytest.mark.parametrize("scheme", ["red_black", "sequential"])
 def test_gradcheck_inpaint(backend, scheme, preset, batch):
     mask = speckle(batch, 4, 5)
@@ -102,7 +102,7 @@ def gradients(image, mask, **options):
     return torch.autograd.grad(result, inputs, field(*image.shape, seed=5, dtype=image.dtype))
 
 
-@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("preset", ["paper", "multiscale"])
 def test_backends_agree_on_real_digits_over_the_whole_schedule(digits, preset):
     image, mask = digits[:5].double(), damage.random_pixels((5, 28, 28), 0.5, seed=0)
     expected = gradients(image, mask, preset=preset, backend="torch")
@@ -110,7 +110,7 @@ def test_backends_agree_on_real_digits_over_the_whole_schedule(digits, preset):
         close(ours, theirs, 1e-7, 1e-7)
 
 
-@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("preset", ["paper", "multiscale"])
 @pytest.mark.parametrize("shape", [(17, 9, 11), (1, 45, 70), (1, 5, 6, 40)])
 def test_float32_gradients_follow_float64(isa, preset, shape):
     image, mask = field(*shape), speckle(*shape, share=0.05)
@@ -121,7 +121,7 @@ def test_float32_gradients_follow_float64(isa, preset, shape):
         close(ours, theirs, 2e-3, 2e-3)
 
 
-@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("preset", ["paper", "multiscale"])
 def test_gradients_under_nan_damage_are_zero(backend, preset):
     mask = speckle(3, 6, 7)
     mask[2] = True
@@ -146,7 +146,7 @@ def test_checkpointed_segments_match_one_tape(shape):
     close(torch.autograd.grad(evolve(phi, steps=500, **options), phi, weights)[0], expected, 1e-8)
 
 
-@pytest.mark.parametrize("preset", ["paper", "auto"])
+@pytest.mark.parametrize("preset", ["paper", "multiscale"])
 @pytest.mark.parametrize("steps", [0, (0, 1), (1, 0)])
 def test_stages_without_steps(backend, preset, steps):
     def run(image, epsilon):
@@ -156,20 +156,20 @@ def test_stages_without_steps(backend, preset, steps):
     check(run, leaves(field(4, 5), [1.2, 0.7]), backend)
 
 
-def test_second_derivatives_raise():
+def test_second_derivatives_of_the_time_stepping_raise():
     (image,) = leaves(field(4, 5))
-    loss = inpaint(image, speckle(4, 5)).sum() + image.square().sum()
+    loss = inpaint(image, speckle(4, 5), preset="paper").sum() + image.square().sum()
     (grad,) = torch.autograd.grad(loss, image, create_graph=True)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         grad.sum().backward()
     mask = speckle(4, 5)
     with pytest.raises(NotImplementedError):
-        torch.func.hessian(lambda x: inpaint(x, mask).square().sum())(image)
+        torch.func.hessian(lambda x: inpaint(x, mask, preset="paper").square().sum())(image)
 
 
-def test_forward_mode_raises():
+def test_forward_mode_of_the_time_stepping_raises():
     image, mask = field(4, 5), speckle(4, 5)
     with pytest.raises(NotImplementedError):
-        torch.func.jvp(lambda x: inpaint(x, mask), (image,), (image,))
+        torch.func.jvp(lambda x: inpaint(x, mask, preset="paper"), (image,), (image,))
     with torch.autograd.forward_ad.dual_level(), pytest.raises(NotImplementedError):
-        inpaint(torch.autograd.forward_ad.make_dual(image, image), mask)
+        inpaint(torch.autograd.forward_ad.make_dual(image, image), mask, preset="paper")

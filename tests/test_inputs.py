@@ -7,14 +7,16 @@ from helpers import close, field, speckle
 from PIL import Image
 
 from torch_ch import evolve, free_energy, inpaint
-from torch_ch._op import batches
+from torch_ch._op import solve
+from torch_ch._presets import stepping
 
 IMAGE, MASK = field(2, 3, 6, 7, dtype=torch.float32), speckle(6, 7)
 
 
-@pytest.fixture(params=["auto", "paper"])
+@pytest.fixture(params=["steered", "smooth", "multiscale", "paper"])
 def options(request, backend):
-    return {"preset": request.param, "backend": backend, "steps": 2}
+    short = {"steps": 2} if request.param in ("multiscale", "paper") else {}
+    return {"preset": request.param, "backend": backend} | short
 
 
 @pytest.mark.parametrize(
@@ -53,12 +55,20 @@ def options(request, backend):
         ({"scheme": "zebra"}, ValueError, "red_black"),
         ({"backend": "gpu"}, ValueError, "native"),
         ({"tone": "sepia"}, ValueError, "binary"),
+        ({"passes": 0}, ValueError, "passes"),
+        ({"spacing": (1, 0)}, ValueError, "spacing"),
+        ({"spacing": (1, 2, 3)}, ValueError, "spacing"),
+        ({"spacing": (1, 1e6)}, ValueError, "spacing"),
+        ({"ignore": torch.zeros(7, 6)}, ValueError, "ignore"),
+        ({"ignore": torch.full((6, 7), 0.5)}, ValueError, "ignore"),
         ({"scheme": "unsplit", "backend": "native"}, ValueError, "unsplit"),
         ({"stop_tolerance": 0}, ValueError, "stop_tolerance"),
         ({"return_history": True}, ValueError, "return_info"),
     ],
 )
 def test_bad_input_is_refused(options, changes, error, words):
+    if "steps" not in options and changes.keys() & set(stepping.OPTIONS):
+        error, words = ValueError, "initial_guess|needs preset='paper' or 'multiscale'"
     with pytest.raises(error, match=words):
         inpaint(**{"image": IMAGE, "mask": MASK} | options | changes)
 
@@ -173,7 +183,7 @@ def test_batch_neighbours_and_chunks_do_not_matter(options, monkeypatch):
     image[0] = image[0].sign()
     image.requires_grad_()
     alone = torch.stack([inpaint(x, m, **options) for x, m in zip(image, masks, strict=True)])
-    monkeypatch.setattr(batches, "_chunk_cells", lambda *args, **kwargs: 42 * 16)
+    monkeypatch.setattr(solve, "_chunk_cells", lambda *args, **kwargs: 42 * 16)
     together = inpaint(image, masks, **options)
     close(together, alone, 1e-9)
     close(*(torch.autograd.grad(x.square().sum(), image)[0] for x in (together, alone)), 1e-8)

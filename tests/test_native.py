@@ -4,6 +4,7 @@ import ctypes
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
@@ -11,11 +12,12 @@ from helpers import field, speckle
 from torch.utils.data import DataLoader
 
 from torch_ch import CHInpaint, evolve, inpaint
-from torch_ch._op.fused import _ChImages
+from torch_ch._op.images import ChImages
+from torch_ch._op.native_fill import _ChFill
 from torch_ch._solver import abi
 
 
-@pytest.mark.parametrize("preset", ["auto", "paper"])
+@pytest.mark.parametrize("preset", ["multiscale", "paper"])
 @pytest.mark.parametrize("shape", [(70, 28, 28), (1, 300, 280), (9, 200, 200), (1, 30, 40, 50)])
 def test_results_do_not_depend_on_the_thread_count(preset, shape):
     def run(threads):
@@ -31,9 +33,38 @@ def test_results_do_not_depend_on_the_thread_count(preset, shape):
         torch.testing.assert_close(run(threads), expected, atol=0, rtol=0)
 
 
-def test_inside_forked_workers():
+@pytest.mark.parametrize("options", [{}, {"preset": "smooth"}, {"ignore": True}], ids=str)
+@pytest.mark.parametrize("shape", [(70, 28, 28), (1, 340, 700), (3, 270, 260), (1, 30, 40, 70)])
+def test_steady_states_do_not_depend_on_the_thread_count(options, shape):
+    mask = speckle(*shape, share=0.02)
+    mask[..., 9:21, 5:] = True
+    if "ignore" in options:
+        options = {"ignore": speckle(*shape, share=0.03, seed=2)}
+
+    def run(threads):
+        torch.set_num_threads(threads)
+        image = field(*shape, dtype=torch.float32).requires_grad_()
+        result = inpaint(image, mask, spatial_dims=len(shape) - 1, **options)
+        return result, *torch.autograd.grad(result, image, image.detach())
+
+    expected = run(1)
+    for threads in (2, 5):
+        torch.testing.assert_close(run(threads), expected, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("preset", ["steered", "paper"])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_inside_forked_workers(preset, threads):
+    """The parent's threads are gone in the child, which may start its own."""
+
+    def collate(batch):
+        torch.set_num_threads(1)
+        images = torch.stack(batch)
+        with mock.patch("torch.get_num_threads", lambda: threads):
+            return layer(images)
+
     torch.set_num_threads(2)
-    layer, images = CHInpaint(speckle(28, 28), preset="paper"), field(64, 28, 28).float()
+    layer, images = CHInpaint(speckle(28, 28), preset=preset), field(64, 28, 28).float()
     expected = layer(images)
     loader = DataLoader(
         images,
@@ -41,12 +72,13 @@ def test_inside_forked_workers():
         num_workers=2,
         multiprocessing_context="fork",
         timeout=60,
-        collate_fn=lambda batch: layer(torch.stack(batch)),
+        collate_fn=collate,
     )
     assert torch.equal(torch.cat(list(loader)), expected)
 
 
 def test_from_two_threads_at_once():
+    torch.set_num_threads(2)
     layer = CHInpaint(speckle(28, 28))
     batches = [field(40, 28, 28, seed=seed) for seed in range(8)]
     with ThreadPoolExecutor(2) as pool:
@@ -54,18 +86,32 @@ def test_from_two_threads_at_once():
     assert all(map(torch.equal, results, map(layer, batches)))
 
 
-@pytest.mark.parametrize("shape", [(32, 28, 28), (1, 400, 400)])
-def test_ctrl_c_ends_a_call_that_would_take_days(shape):
-    main = threading.main_thread().ident
-    threading.Timer(0.5, signal.pthread_kill, (main, signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        inpaint(field(*shape), speckle(*shape), preset="paper", steps=2**31 - 1)
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((32, 28, 28), {"preset": "paper", "steps": 2**31 - 1}),
+        ((1, 400, 400), {"preset": "paper", "steps": 2**31 - 1}),
+        ((1, 3000, 3000), {"passes": 1000}),
+    ],
+)
+def test_ctrl_c_ends_a_call_that_would_take_very_long(shape, options):
+    image, mask = field(*shape), speckle(*shape)
+    # A shell's background job inherits SIGINT as ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(
+        0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)
+    ).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            inpaint(image, mask, **options)
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def test_a_failed_allocation_is_a_memory_error():
     # The kernel asks for the impossible before it reads a pixel.
-    problem = abi.describe_shape(torch.Size([2**55, 1, 1]), torch.float32)
-    status = abi.cpu_library().ch_survey(*map(ctypes.byref, (problem, _ChImages())))
+    images = ChImages(pixel_bytes=4, count=2**55, size=(1, 1, 1))
+    status = abi.cpu_library().ch_steered(*map(ctypes.byref, (images, _ChFill())))
     with pytest.raises(MemoryError):
         abi.raise_for(status)
 

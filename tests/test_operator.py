@@ -18,8 +18,21 @@ MASK = speckle(6, 7)
 
 
 @pytest.fixture(params=["auto", "paper"])
-def layer(request):
+def learnable(request):
     return CHInpaint(MASK, preset=request.param, steps=2, learnable=True)
+
+
+@pytest.fixture(
+    params=[
+        {"steps": 2, "learnable": True},
+        {"preset": "paper", "steps": 2, "learnable": True},
+        {},
+        {"preset": "smooth", "ignore": speckle(6, 7, share=0.1, seed=4), "spacing": (2, 1)},
+    ],
+    ids=["multiscale", "paper", "steered", "smooth"],
+)
+def layer(request):
+    return CHInpaint(MASK, **request.param)
 
 
 def images(count=3):
@@ -36,8 +49,20 @@ def assert_same_function(ours, theirs, image):
     torch.testing.assert_close(value_and_gradient(ours, image), value_and_gradient(theirs, image))
 
 
-@pytest.mark.parametrize("preset", ["auto", "paper"])
-def test_opcheck(backend, preset):
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *(
+            ("solve", {"preset": preset, "steps": 1, "learnable": True, "backend": backend})
+            for preset in ("auto", "paper")
+            for backend in ("native", "torch")
+        ),
+        ("fill", {"preset": "steered", "initial_guess": nn.Parameter(torch.ones(6, 7))}),
+        ("fill", {"preset": "smooth", "backend": "torch"}),
+        ("fill", {"tone": "labels"}),
+    ],
+)
+def test_opcheck(name, options):
     calls = []
 
     class Record(TorchDispatchMode):
@@ -46,12 +71,12 @@ def test_opcheck(backend, preset):
                 calls.append((operator, args))
             return operator(*args, **(kwargs or {}))
 
-    layer = CHInpaint(MASK, preset=preset, steps=1, learnable=True, backend=backend)
+    layer = CHInpaint(MASK, **options)
     with Record():
         value_and_gradient(layer, images())
     assert [operator.name() for operator, _ in calls] == [
-        "torch_ch::solve",
-        "torch_ch::solve_backward",
+        f"torch_ch::{name}",
+        f"torch_ch::{name}_backward",
     ]
     for differentiable, (operator, args) in zip((True, False), calls, strict=True):
         args = [
@@ -64,7 +89,11 @@ def test_opcheck(backend, preset):
 
 
 def test_inductor_compiles_the_whole_graph():
-    model = nn.Sequential(CHInpaint(speckle(28, 28), learnable=True, steps=1), MLP())
+    model = nn.Sequential(
+        CHInpaint(speckle(28, 28, seed=2)),
+        CHInpaint(speckle(28, 28), learnable=True, steps=1),
+        MLP(),
+    )
     assert_same_function(torch.compile(model, fullgraph=True), model, field(2, 1, 28, 28).float())
 
 
@@ -78,6 +107,19 @@ def test_compiled_calls_take_new_sizes_and_settings_and_check_values():
         close(compiled(images(count), epsilon, count), run(images(count), epsilon, count), 1e-6)
     with pytest.raises(ValueError, match="infinite"):
         compiled(images(5) / 0, 2.0, 5)
+
+
+def test_the_compiled_default_reports_and_checks_values():
+    def run(x):
+        restored, info = inpaint(x, MASK, passes=3, return_info=True)
+        return restored * info.steps[..., None, 1:], info.preset
+
+    compiled = torch.compile(run, fullgraph=True, backend="aot_eager")
+    for count in (2, 3):
+        assert torch.equal(compiled(images(count))[0], run(images(count))[0])
+    assert compiled(images())[1] == "steered"
+    with pytest.raises(ValueError, match="infinite"):
+        compiled(images() / 0)
 
 
 def test_export_keeps_a_dynamic_batch_and_gradients(layer):
@@ -123,7 +165,8 @@ def test_autocast_inference_mode_checkpointing_and_meta(layer):
     assert value.is_meta and value.shape == gradient.shape == expected.shape
 
 
-def test_learnable_parameters_learn_and_stay_positive(layer):
+def test_learnable_parameters_learn_and_stay_positive(learnable):
+    layer = learnable
     optimizer = torch.optim.SGD(layer.parameters(), 1e12)
     layer(images().double()).square().sum().backward()
     assert [(p.grad != 0).all() for p in layer.parameters()] == [True] * 3
@@ -136,12 +179,13 @@ def test_learnable_parameters_learn_and_stay_positive(layer):
 def test_learnable_starts_as_the_preset(preset):
     close(
         CHInpaint(MASK, preset=preset, learnable=True)(images()),
-        inpaint(images(), MASK, preset=preset),
+        inpaint(images(), MASK, preset=preset, scheme="red_black"),
         1e-4,
     )
 
 
-def test_state_dict_deepcopy_and_pickle_round_trip(layer):
+def test_state_dict_deepcopy_and_pickle_round_trip(learnable):
+    layer = learnable
     with torch.no_grad():
         layer.log_epsilon += 0.3
     file = io.BytesIO()
@@ -153,7 +197,8 @@ def test_state_dict_deepcopy_and_pickle_round_trip(layer):
         assert torch.equal(twin(images()), layer(images()))
 
 
-def test_stored_names_stay(layer):
+def test_stored_names_stay(learnable):
+    layer = learnable
     assert list(layer.state_dict()) == ["log_epsilon", "log_dt", "log_fidelity", "mask"]
     assert list(MLP().state_dict()) == [
         f"layers.{k}.{part}" for k in (0, 2, 4) for part in ("weight", "bias")

@@ -1,16 +1,19 @@
 """Files written by released versions. They are never regenerated: later versions must open them."""
 
 import json
+import pickle
 import shutil
 
 import pytest
 import torch
+import yaml
 from helpers import ROOT, close
 
 from torch_ch import CHInpaint, damage
 from torch_ch._experiments import accuracy, run
+from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
-from torch_ch.training import DigitClassifier
+from torch_ch.training import DigitClassifier, DigitsDataModule
 
 STORED = ROOT / "tests/stored"
 
@@ -55,7 +58,7 @@ def test_a_version_1_layer_gives_what_it_gave(released, load):
 
 @pytest.mark.parametrize(
     ("file", "options", "output"),
-    [("plain", {}, "layer"), ("learnable", {"learnable": True}, "learnable")],
+    [("plain", {"preset": "multiscale"}, "layer"), ("learnable", {"learnable": True}, "learnable")],
 )
 def test_version_1_state_dicts_load_whole(released, file, options, output):
     layer = CHInpaint(**options)
@@ -63,6 +66,24 @@ def test_version_1_state_dicts_load_whole(released, file, options, output):
     close(layer(released["images"]), released[output], 1e-4)
 
 
-def test_a_version_1_checkpoint_keeps_the_default_filter_of_its_day(released):
+def test_a_version_1_checkpoint_keeps_the_default_filter_of_its_day(released, tmp_path):
     model = DigitClassifier.load_from_checkpoint(STORED / "default_filter_v1.ckpt", "cpu")
     close(model(released["images"][:, 0], released["mask"]), released["logits"], 1e-4)
+    with quiet_trainer(accelerator="cpu") as trainer:
+        trainer.strategy.connect(model)
+        trainer.save_checkpoint(tmp_path / "again.ckpt", weights_only=True)
+    again = DigitClassifier.load_from_checkpoint(tmp_path / "again.ckpt", "cpu")
+    close(again(released["images"][:, 0], released["mask"]), released["logits"], 1e-4)
+
+
+def test_a_layer_stored_again_keeps_its_preset(released):
+    old = torch.load(STORED / "layer_v1.pickle", weights_only=False)
+    for layer in (old, CHInpaint(released["mask"])):
+        twin = pickle.loads(pickle.dumps(layer))
+        assert torch.equal(twin(released["images"]), layer(released["images"]))
+
+
+def test_a_version_1_config_still_makes_its_model():
+    config = yaml.safe_load((STORED / "config_v1.yaml").read_text())
+    assert DigitsDataModule(**config["data"]).damages[0] == "rows:8"
+    assert DigitClassifier(**config["model"])(torch.zeros(2, 28, 28)).shape == (2, 10)

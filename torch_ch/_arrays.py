@@ -12,7 +12,8 @@ from ._options import check_choice
 def as_field(name: str, value: Any) -> Tensor:
     """A tensor that shares the array's memory where torch can."""
     if not isinstance(value, Tensor):
-        array = np.asarray(value)
+        hides_flags = name in ("mask", "ignore") and isinstance(value, np.ma.MaskedArray)
+        array = value.filled(0) if hides_flags else np.asarray(value)
         if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
             raise TypeError(f"{name} must hold real numbers of up to 64 bits, not {array.dtype}")
         shareable = array.flags.writeable and array.flags.aligned and array.dtype.isnative
@@ -26,7 +27,7 @@ def as_field(name: str, value: Any) -> Tensor:
 
 def as_image(name: str, value: Any, spatial_dims: int) -> Tensor:
     check_choice("spatial_dims", spatial_dims, (1, 2, 3))
-    if not isinstance(value, Tensor | np.ndarray):
+    if not isinstance(value, (Tensor, np.ndarray)):
         raise TypeError(
             f"{name} must be a tensor or a NumPy array, not {type(value).__name__}; "
             "convert it with numpy.array"
@@ -84,3 +85,13 @@ def aligned_like_mask(
             f"with axes of size 1, or (N, *space) for an (N, C, *space) batch{hint}"
         )
     return aligned.to(image.device)
+
+
+def laid_out_like(image: Tensor, result: Tensor, channel_axis: int | None) -> Tensor:
+    """Contiguous, or channels last if the image is: convolutions are faster that way."""
+    if channel_axis is not None:
+        return result.contiguous()
+    # From the strides, as vmap cannot be asked about memory formats.
+    if image.ndim in (4, 5) and image.stride(1) == 1 and image.shape[1] == image.stride(-1) > 1:
+        return result.movedim(1, -1).contiguous().movedim(-1, 1)
+    return result

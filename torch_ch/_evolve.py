@@ -1,6 +1,7 @@
 """The bare Cahn-Hilliard solver: `evolve` and `free_energy`."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,19 @@ import torch
 from torch import Tensor
 
 from . import _arrays, _options
-from ._call import Equation, Fields, call, returned
-from ._op.arguments import working_dtype
-from ._op.checks import check_bounded, check_number
-from ._options import MAX_ITERATIONS, PerStage, Solving, Steps
+from ._call import Fields, Info, returned
+from ._op.arguments import Inputs, Settings
+from ._op.checks import check_bounded, check_number, extremes
+from ._op.recipe import RECIPES, Recipe, problem_of
+from ._options import PerStage, Steps
+from ._pixels import working_dtype
+from ._presets import stepping
 from ._solver import equations
+from ._solver.march import Marcher
+from ._tracing import is_plain
 
 Array = Tensor | np.ndarray
+_TOLERANCE = 3e-6  # without a fidelity, errors add up over the steps
 
 
 def evolve(
@@ -37,7 +44,7 @@ def evolve(
     stop_tolerance: float | None = None,
     return_history: bool = False,
     tolerance: float | None = None,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int = stepping.MAX_ITERATIONS,
 ) -> Any:
     """Takes finite-volume steps, between walls without flux, of
 
@@ -61,11 +68,7 @@ def evolve(
     >>> bool((after.sum() - phi.sum()).abs() < 1e-10)
     True
     """
-    stages = _options.schedule(epsilon, dt, steps)
-    solving = Solving(
-        scheme, backend, tolerance, max_iterations, stop_tolerance, return_info, return_history
-    )
-    solving.check()
+    _options.check_choice("backend", backend, _options.BACKENDS)
     field = _as_phase_field(phi, spatial_dims)
     _options.check_choice("mobility", mobility, ("constant", "degenerate"))
     well = _temperatures(potential, theta, theta_c)
@@ -74,22 +77,64 @@ def evolve(
             f"scheme='unsplit' does not support mobility={mobility!r} with "
             f"potential={potential!r}; use scheme='red_black' or 'sequential'"
         )
-    is_map = isinstance(fidelity, Tensor | np.ndarray)
+    is_map = _options.is_array(fidelity)
     strength = fidelity if is_map else _options.number("fidelity", fidelity, zero_allowed=True)
     if target is None and (is_map or strength != 0):
         raise ValueError("a fidelity needs a target to pull towards; pass target=")
 
     def aligned(name: str, value: Any) -> Tensor:
-        if isinstance(value, int | float):
+        if isinstance(value, (int, float)):
             value = _options.as_tensor(value, working_dtype(field.dtype), field.device)
         return _arrays.broadcast_to_rank(name, _arrays.as_field(name, value), field)
 
     fields = Fields(field)
     if target is not None:
-        fields = Fields(field, None, None, aligned("target", target), aligned("fidelity", strength))
-    widths = _cell_sizes(dx, spatial_dims)
-    equation = Equation("none", widths, None, "auto", mobility, potential, *well)
-    return returned(*call(fields, stages, equation, solving), phi)
+        fields = Fields(
+            field, fidelity=aligned("fidelity", strength), target=aligned("target", target)
+        )
+    options = {
+        "epsilon": epsilon,
+        "dt": dt,
+        "steps": steps,
+        "mobility": mobility,
+        "potential": potential,
+        "theta": well[0],
+        "theta_c": well[1],
+        "scheme": scheme,
+        "backend": backend,
+        "tolerance": tolerance,
+        "stop_tolerance": stop_tolerance,
+        "max_iterations": max_iterations,
+        "return_info": return_info,
+        "return_history": return_history,
+    }
+    widths = _options.per_axis("dx", dx, spatial_dims)
+    return returned(*stepping.plan("none", options, widths, _TOLERANCE, Info)(fields), phi)
+
+
+def _check(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> None:
+    for chunk in chunks:
+        for name, field in (("phi", chunk.image), ("target", chunk.target)):
+            if field is None:
+                continue
+            if not all(map(math.isfinite, extremes(field))):
+                raise ValueError(f"{name} has NaN or infinite values; replace them, or use inpaint")
+            if settings.method().bounded:
+                check_bounded(name, field)
+
+
+def _run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool) -> Tensor:
+    problem = problem_of(chunk, settings)
+    phi = problem.start
+    target, fidelity = (
+        (phi.new_zeros(()) if x is None else x.to(phi.dtype)).expand(phi.shape)
+        for x in (chunk.target, chunk.fidelity)
+    )
+    problem = problem._replace(target=target, fidelity=fidelity)
+    return marcher(problem, only_gradient=only_gradient).to(chunk.image.dtype)
+
+
+RECIPES["none"] = Recipe(_check, _run)
 
 
 def free_energy(
@@ -117,21 +162,14 @@ def free_energy(
         raise ValueError(f"epsilon must be one value, got shape {tuple(epsilon.shape)}")
     else:
         epsilon = epsilon.reshape(())
-        if _readable(epsilon):
+        if is_plain(epsilon):
             check_number("epsilon", epsilon.item())
-    if logarithmic and _readable(field):
+    if logarithmic and is_plain(field) and field.numel():
         check_bounded("phi", field.detach())
-    widths = tuple(_cell_sizes(dx, spatial_dims))
+    widths = tuple(_options.per_axis("dx", dx, spatial_dims))
     field = field.to(working_dtype(field.dtype))
     energy = equations.free_energy(field, epsilon, widths, well if logarithmic else None)
     return returned(energy, None, phi)
-
-
-def _readable(x: Tensor) -> bool:
-    """Whether Python can look at the values, as it cannot under a compiler or vmap."""
-    if torch.compiler.is_compiling() or x.is_meta or x.numel() == 0:
-        return False
-    return not torch._C._are_functorch_transforms_active()
 
 
 def _as_phase_field(phi: Array, spatial_dims: int) -> Tensor:
@@ -144,10 +182,3 @@ def _as_phase_field(phi: Array, spatial_dims: int) -> Tensor:
 def _temperatures(potential: str, theta: float, theta_c: float) -> tuple[float, float]:
     _options.check_choice("potential", potential, ("double_well", "logarithmic"))
     return _options.number("theta", theta), _options.number("theta_c", theta_c, zero_allowed=True)
-
-
-def _cell_sizes(dx: Any, spatial_dims: int) -> list[float]:
-    widths = list(dx) if _options.is_sequence(dx) else [dx] * spatial_dims
-    if len(widths) != spatial_dims:
-        raise ValueError(f"dx must be one value or {spatial_dims}, one for each axis; got {dx}")
-    return [_options.number("dx", width) for width in widths]

@@ -1,98 +1,130 @@
-"""`inpaint`, and its presets."""
+"""`inpaint`."""
 
-import math
 import numbers
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, overload
 
 import numpy as np
+import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from . import _arrays, _options
-from ._call import Equation, Fields, call, returned
-from ._op.arguments import working_dtype
-from ._options import MAX_ITERATIONS, PerStage, Schedule, Solving, Steps
+from . import _arrays, _options, _presets
+from ._call import Fields, Info, returned
+from ._op.checks import check_mask
+from ._options import Options, PerStage, Steps
+from ._pixels import as_truth
+from ._presets import Plan
+from ._types import Array, Backend, InpaintOptions, Preset, Scheme, Tone
 
-Array = Tensor | np.ndarray
-
-
-class Preset(NamedTuple):
-    epsilon: tuple[float, ...]
-    dt: float
-    steps: tuple[int, ...]
-    fidelity: float | None  # None holds known pixels still
-    value_range: tuple[float, float] | None
-
-    def stages(
-        self, epsilon: PerStage | None, dt: PerStage | None, steps: Steps | None
-    ) -> Schedule:
-        return _options.schedule(
-            self.epsilon if epsilon is None else epsilon,
-            self.dt if dt is None else dt,
-            self.steps if steps is None else steps,
-        )
+MAPS = ("ignore", "initial_guess", "fidelity")
+"""The options that may be arrays shaped like a mask."""
+_MOST_CHANNELS = 4
 
 
-_PRESETS = {
-    "auto": Preset((4.0, 1.4), 0.03, (8, 4), None, None),
-    "paper": Preset((1.5, 0.5), 0.1, (12, 48), 1000.0, (-1.0, 1.0)),
-}
-
-
-def preset_named(name: str) -> Preset:
-    _options.check_choice("preset", name, tuple(_PRESETS))
-    return _PRESETS[name]
+@overload
+def inpaint(
+    image: Tensor,
+    mask: Array | None = None,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[InpaintOptions],
+) -> Tensor: ...
+@overload
+def inpaint(
+    image: np.ndarray,
+    mask: Array | None = None,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[InpaintOptions],
+) -> np.ndarray: ...
+@overload
+def inpaint(
+    image: Tensor,
+    mask: Array | None = None,
+    *,
+    return_info: Literal[True],
+    **options: Unpack[InpaintOptions],
+) -> tuple[Tensor, Info]: ...
+@overload
+def inpaint(
+    image: np.ndarray,
+    mask: Array | None = None,
+    *,
+    return_info: Literal[True],
+    **options: Unpack[InpaintOptions],
+) -> tuple[np.ndarray, Info]: ...
+@overload
+def inpaint(
+    image: Array, mask: Array | None = None, *, return_info: bool, **options: Unpack[InpaintOptions]
+) -> Any: ...
 
 
 def inpaint(
     image: Array,
     mask: Array | None = None,
     *,
-    preset: str = "auto",
+    preset: Preset = "auto",
     epsilon: PerStage | None = None,
     steps: Steps | None = None,
     dt: PerStage | None = None,
     fidelity: float | Array | None = None,
-    scheme: str = "red_black",
+    scheme: Scheme | None = None,
     value_range: Sequence[float] | None = None,
     spatial_dims: int = 2,
     channel_axis: int | None = None,
-    backend: str = "auto",
+    backend: Backend = "auto",
     return_info: bool = False,
-    tone: str = "auto",
+    tone: Tone = "auto",
     initial_guess: Array | None = None,
     stop_tolerance: float | None = None,
     return_history: bool = False,
     tolerance: float | None = None,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int | None = None,
+    passes: int | None = None,
+    ignore: Array | None = None,
+    spacing: float | Sequence[float] | None = None,
 ) -> Any:
-    """Fills the damaged pixels of an image by solving the modified Cahn-Hilliard equation
+    """Fills the damaged pixels of an image with a Cahn-Hilliard equation. By default it finds
+
+        L(Lu + kappa u) = 0,    L = -div(A grad),
+
+    in the damage, where A follows the image's own edges. `preset="paper"` steps the paper's
 
         d(phi)/dt = laplace(phi^3 - phi - epsilon^2 laplace(phi)) + lambda (image - phi),
 
     where lambda is `fidelity` on known pixels and 0 on damaged ones. Gradients reach `image`,
-    `epsilon`, `dt`, `fidelity` and `initial_guess`.
+    `initial_guess`, `epsilon`, `dt` and `fidelity`.
 
     Args:
         image: (*batch, *space), a tensor or NumPy array of any real dtype.
         mask: True or non-zero where damaged. It has the spatial shape, or the image's rank with
             axes of size 1, or is (N, *space) for an (N, C, *space) batch. Without it, NaN pixels
-            are the damage.
-        preset: fills in what is left as None. "auto" suits any image, returns known pixels bit
-            for bit and stays within their range. "paper" is the paper's settings for MNIST.
-        epsilon: the interface width, one value or one for each stage.
-        steps: time steps, one count or one for each stage.
-        dt: the time step, one value or one for each stage.
-        fidelity: a number, or a map shaped like a mask.
-        scheme: "red_black", "sequential" or "unsplit".
+            or a masked array's own mask are the damage.
+        preset: "steered" suits any picture, and "smooth" terrain and other smooth fields. "paper"
+            is the paper's filter for MNIST, and "multiscale" its scheme from coarse to fine.
+            "auto" is "steered", or "multiscale" if an option of the time stepping is set.
         value_range: the darkest and the lightest value.
         spatial_dims: how many trailing axes are space: 1, 2 or 3.
         channel_axis: an axis of channels elsewhere, such as -1 for H x W x C.
         backend: "native", "torch", or "auto" for native where it applies.
-        return_info: also return the backend, and iterations, residual and steps per image.
-        tone: with preset "auto": "binary" drives the fill to two levels, "grey" keeps it smooth,
-            and "auto" decides for each image.
+        return_info: also return the preset and backend that ran, and the work for each image.
+        tone: "binary" sharpens the fill to two levels, "grey" never does, and "auto" decides for
+            each image. "labels" fills a class map with classes that it has.
+        passes: of "steered", 2 by default. More take longer and follow fine stripes further.
+        ignore: shaped like a mask. These pixels are never read and come back as they were; nothing
+            flows across them. A pixel that is also in `mask` is filled.
+        spacing: the size of a pixel along each spatial axis.
+
+    The options of the time stepping:
+        epsilon: the interface width, one value or one for each stage.
+        steps: time steps, one count or one for each stage.
+        dt: the time step, one value or one for each stage.
+        fidelity: a number, or a map shaped like a mask.
+        scheme: "red_black", the default, "sequential" or "unsplit".
         initial_guess: where damaged pixels start, in the image's units and shaped like a mask.
+            `preset="steered"` takes it too.
         stop_tolerance: ends a stage once a step changes an image's phi by less than this in the
             L1 norm; `steps` is then the cap.
         return_history: adds each step's change and free energy to the info.
@@ -104,7 +136,7 @@ def inpaint(
 
     Raises:
         ValueError, TypeError: for bad input, before any work.
-        ConvergenceError: if Newton's method fails.
+        ConvergenceError: if an iteration fails.
 
     >>> import torch
     >>> image = torch.tensor([[0, 0, 255, 255]] * 5, dtype=torch.uint8)
@@ -113,59 +145,97 @@ def inpaint(
     >>> inpaint(image.masked_fill(mask, 77), mask)[2]
     tensor([  0,   0, 255, 255], dtype=torch.uint8)
     """
-    defaults = preset_named(preset)
-    stages = defaults.stages(epsilon, dt, steps)
-    solving = Solving(
-        scheme, backend, tolerance, max_iterations, stop_tolerance, return_info, return_history
+    options = given(
+        {
+            "epsilon": epsilon,
+            "steps": steps,
+            "dt": dt,
+            "fidelity": fidelity,
+            "scheme": scheme,
+            "value_range": value_range,
+            "channel_axis": channel_axis,
+            "backend": backend,
+            "return_info": return_info,
+            "tone": tone,
+            "initial_guess": initial_guess,
+            "stop_tolerance": stop_tolerance,
+            "return_history": return_history,
+            "tolerance": tolerance,
+            "max_iterations": max_iterations,
+            "passes": passes,
+            "ignore": ignore,
+            "spacing": spacing,
+        }
     )
-    solving.check()
-    _options.check_choice("tone", tone, ("auto", "binary", "grey"))
-    if tone != "auto" and preset != "auto":
-        raise ValueError(
-            f"tone={tone!r} needs preset='auto'; the paper's is always the double well"
-        )
-    bounds = _checked_range(defaults.value_range if value_range is None else value_range)
+    return run(_presets.plan(preset, options, spatial_dims), image, mask, options, spatial_dims)
 
+
+def given(options: Options) -> dict[str, Any]:
+    """Without those that are left to the preset."""
+    return {
+        name: value
+        for name, value in options.items()
+        if value is not None and (not name.startswith("return_") or value)
+    }
+
+
+def run(plan: Plan, image: Array, mask: Array | None, options: Options, spatial_dims: int) -> Any:
     tensor = _arrays.as_image("image", image, spatial_dims)
+    channel_axis = options.get("channel_axis")
     _check_channel_axis(channel_axis, tensor, spatial_dims)
-    if mask is None and isinstance(image, np.ma.MaskedArray):
-        mask = np.ma.getmaskarray(image)
-    if mask is None and not tensor.is_floating_point():
-        raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
 
     def aligned(name: str, value: Any) -> Tensor | None:
-        if value is None:
+        if value is None or (name == "fidelity" and not _options.is_array(value)):
             return None
-        if name == "fidelity" and not isinstance(value, Tensor | np.ndarray):
-            value = _options.number(name, value, zero_allowed=True)
-            value = _options.as_tensor(value, working_dtype(tensor.dtype), tensor.device)
         field = _arrays.as_field(name, value)
         if name != "mask" and field.ndim == 0:
             return _arrays.broadcast_to_rank(name, field, tensor)
         return _arrays.aligned_like_mask(name, field, tensor, spatial_dims, channel_axis)
 
+    def restored_axes(x: Tensor) -> Tensor:
+        return x if channel_axis is None else x.movedim(-spatial_dims - 1, channel_axis)
+
     fields = Fields(
         _arrays.channels_first(tensor, channel_axis, spatial_dims),
         aligned("mask", mask),
-        aligned("initial_guess", initial_guess),
-        None,
-        aligned("fidelity", defaults.fidelity if fidelity is None else fidelity),
+        *[aligned(name, options.get(name)) for name in MAPS],
     )
-    equation = Equation(preset, [1.0] * spatial_dims, bounds, tone)
-    result, info = call(fields, stages, equation, solving)
-    if channel_axis is not None:
-        result = result.movedim(-spatial_dims - 1, channel_axis).contiguous()
-    return returned(result, info, image)
+    if channel_axis is None and getattr(mask, "ndim", None) != spatial_dims:
+        _warn_of_channels_last(tensor, spatial_dims)
+    hidden = None
+    if not isinstance(image, Tensor) and isinstance(image, np.ma.MaskedArray):
+        own = _arrays.as_field("mask", np.ma.getmaskarray(image))
+        own = _arrays.channels_first(own, channel_axis, spatial_dims)
+        fields, hidden = _without_hidden_values(fields, own, plan.takes_walls)
+    if fields.mask is None and not tensor.is_floating_point():
+        raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
+    result, info = plan(fields)
+    output = returned(
+        _arrays.laid_out_like(tensor, restored_axes(result), channel_axis), info, image
+    )
+    if hidden is None:
+        return output
+    assert isinstance(image, np.ma.MaskedArray)
+    array, under = output if info is None else output[0], restored_axes(hidden).numpy()
+    np.copyto(array, image.data, where=under)
+    array = np.ma.MaskedArray(array, under, fill_value=image.fill_value)
+    return array if info is None else (array, output[1])
 
 
-def _checked_range(value_range: Any) -> list[float] | None:
-    if value_range is None:
-        return None
-    if _options.is_sequence(value_range) and len(value_range) == 2:
-        low, high = float(value_range[0]), float(value_range[1])
-        if -math.inf < low < high < math.inf:
-            return [low, high]
-    raise ValueError(f"value_range must be (low, high), finite and rising; got {value_range!r}")
+def _without_hidden_values(
+    fields: Fields, own: Tensor, takes_walls: bool
+) -> tuple[Fields, Tensor | None]:
+    """A masked array's own mask is the damage if nothing else is, and else stays as it is.
+    Returns what stays masked, too."""
+    check_mask(fields.mask)
+    check_mask(fields.ignore, "ignore")
+    if fields.mask is None and fields.ignore is None:
+        return fields._replace(mask=own), None
+    ignored = torch.zeros_like(own) if fields.ignore is None else as_truth(fields.ignore)
+    damaged = own & ~ignored if fields.mask is None else as_truth(fields.mask)
+    if takes_walls:
+        return fields._replace(mask=damaged, ignore=ignored | own), own & ~damaged
+    return fields._replace(mask=damaged | own), own & ~damaged
 
 
 def _check_channel_axis(channel_axis: Any, image: Tensor, spatial_dims: int) -> None:
@@ -177,4 +247,18 @@ def _check_channel_axis(channel_axis: Any, image: Tensor, spatial_dims: int) -> 
         raise ValueError(
             f"channel_axis={channel_axis} does not fit an image of shape {tuple(image.shape)} "
             f"with {spatial_dims} spatial axes; leave it out for an image without channels"
+        )
+
+
+def _warn_of_channels_last(image: Tensor, spatial_dims: int) -> None:
+    if image.ndim <= spatial_dims or torch.compiler.is_compiling():
+        return
+    *others, last = image.shape[-spatial_dims - 1 :]
+    if 0 < last <= _MOST_CHANNELS < min(others):
+        warnings.warn(
+            f"an image of shape {tuple(image.shape)} is filled as a batch of narrow images of "
+            f"shape {tuple(image.shape[-spatial_dims:])}. If its last axis holds channels, pass "
+            "channel_axis=-1. If it is such a batch, say so with a channel axis of its own, as in "
+            "images[:, None]",
+            stacklevel=4,
         )

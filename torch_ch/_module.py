@@ -1,18 +1,22 @@
 """`inpaint` as a layer."""
 
-import inspect
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
-from . import _options
+from . import _options, _presets
 from ._arrays import as_field
-from ._inpaint import Array, inpaint, preset_named
-from ._op.checks import as_truth, check_mask
+from ._inpaint import MAPS, given, run
+from ._op.checks import check_mask, check_number, extremes
+from ._pixels import as_truth
+from ._presets import stepping
+from ._types import Array, LayerOptions
 
-_OPTIONS = tuple(inspect.signature(inpaint).parameters)[2:]
+_OPTIONS = tuple(LayerOptions.__annotations__)
+_FORMAT_VERSION = 2  # of a pickle
 _LEARNABLE = ("epsilon", "dt", "fidelity")
 _NEARLY_PINNED = 1e6  # a fidelity that can be learned, for the preset that has an infinite one
 _LOG_LIMIT = 30.0  # keeps the exponential positive and finite wherever an optimiser goes
@@ -25,7 +29,8 @@ class CHInpaint(nn.Module):
         mask: used when `forward` gets none. It is a buffer, so it follows `.to()` and is saved
             in the state dict. With no mask at all, NaN pixels are the damage.
         learnable: makes `epsilon`, `dt` (one each per stage) and `fidelity` trainable. They are
-            stored as logarithms, and so stay positive.
+            stored as logarithms, and so stay positive. They belong to the time stepping, so the
+            preset "auto" is then "multiscale".
 
     >>> from torch_ch import MLP
     >>> model = nn.Sequential(CHInpaint(torch.rand(28, 28) < 0.5), MLP())
@@ -36,13 +41,22 @@ class CHInpaint(nn.Module):
     mask: Tensor | None
 
     def __init__(
-        self, mask: Array | None = None, *, learnable: bool = False, **options: Any
+        self,
+        mask: Array | None = None,
+        *,
+        learnable: bool = False,
+        **keywords: Unpack[LayerOptions],
     ) -> None:
         super().__init__()
+        options: dict[str, Any] = dict(keywords)
         unknown = sorted(set(options) - set(_OPTIONS))
         if unknown:
             raise TypeError(f"CHInpaint has no option {unknown[0]!r}; it has {', '.join(_OPTIONS)}")
-        _check_options(options)
+        _plan(options, learnable)  # fails now, and not at the first batch
+        for name in ("epsilon", "dt"):
+            if isinstance(options.get(name), Tensor) and not options[name].is_meta:
+                for end in extremes(options[name].detach()):
+                    check_number(name, end)
         self.register_buffer("mask", None if mask is None else _as_mask(mask))
         self.learnable = learnable
         if learnable:
@@ -53,7 +67,7 @@ class CHInpaint(nn.Module):
         for name, value in options.items():
             if learnable and name in _LEARNABLE:
                 continue
-            if isinstance(value, np.ndarray) and name in ("fidelity", "initial_guess"):
+            if isinstance(value, np.ndarray) and name in MAPS:
                 value = as_field(name, value).clone()
             if not isinstance(value, Tensor):
                 self._options[name] = value
@@ -63,6 +77,7 @@ class CHInpaint(nn.Module):
                 self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
             )
             register(f"given_{name}", value)  # type: ignore[arg-type]
+        self._keep_plan()
 
     @property
     def epsilon(self) -> Any:
@@ -80,14 +95,38 @@ class CHInpaint(nn.Module):
     def forward(
         self, image: Array, mask: Array | None = None, *, initial_guess: Array | None = None
     ) -> Any:
-        options = self._current()
         if initial_guess is not None:
-            options["initial_guess"] = initial_guess
-        return inpaint(image, self.mask if mask is None else mask, **options)
+            planned = _plan(self._current() | {"initial_guess": initial_guess}, self.learnable)
+        else:
+            planned = self._planned or _plan(self._current(), self.learnable)
+        plan, options, spatial_dims = planned
+        return run(plan, image, self.mask if mask is None else mask, options, spatial_dims)
 
     def extra_repr(self) -> str:
         shown = {"learnable": True} if self.learnable else {}
         return ", ".join(f"{name}={value!r}" for name, value in (shown | self._options).items())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_planned": None, "_format_version": _FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.pop("_format_version", 1)
+        if version > _FORMAT_VERSION:
+            raise ValueError("this CHInpaint was stored by a newer torch_ch; upgrade to read it")
+        super().__setstate__(state)
+        if version == 1:
+            self._keep_meaning_of_version_1()
+        self._keep_plan()
+
+    def _keep_meaning_of_version_1(self) -> None:
+        if self._options.get("preset", "auto") == "auto":
+            self._options["preset"] = "multiscale"
+        self._keep_plan()
+
+    def _keep_plan(self) -> None:
+        """Options without tensors cannot change, so they are checked once."""
+        changing = self.learnable or self._tensor_options
+        self._planned = None if changing else _plan(self._options, False)
 
     def _current(self) -> dict[str, Any]:
         options = dict(self._options)
@@ -117,25 +156,17 @@ def _as_mask(mask: Array) -> Tensor:
     return as_truth(field)
 
 
-def _check_options(options: dict[str, Any]) -> None:
-    """Fails now and not at the first batch, by running the options on an image without data."""
-    maps = [
-        name
-        for name in ("fidelity", "initial_guess")
-        if isinstance(options.get(name), Tensor | np.ndarray)
-    ]
-    trial = {name: value for name, value in options.items() if name not in maps}
-    trial |= {"channel_axis": None, "backend": "torch"}
-    _options.check_choice("backend", options.get("backend", "auto"), _options.BACKENDS)
-    inpaint(torch.empty(0, 1, 1, 1), **trial)
+def _plan(keywords: dict[str, Any], learnable: bool) -> tuple[_presets.Plan, dict[str, Any], int]:
+    options = given(keywords | {"learnable": learnable or None})
+    preset, spatial_dims = options.pop("preset", "auto"), options.pop("spatial_dims", 2)
+    return _presets.plan(preset, options, spatial_dims), options, spatial_dims
 
 
-def _initial_values(options: dict[str, Any]) -> dict[str, Tensor]:
-    preset = preset_named(options.get("preset", "auto"))
-    stages = preset.stages(options.get("epsilon"), options.get("dt"), options.get("steps"))
-    fidelity = options.get("fidelity")
-    if fidelity is None:
-        fidelity = preset.fidelity or _NEARLY_PINNED
+def _initial_values(keywords: dict[str, Any]) -> dict[str, Tensor]:
+    options = given(keywords | {"learnable": True})
+    preset = _presets.PRESETS[_presets.chosen(options.get("preset", "auto"), options)]
+    options = {"fidelity": _NEARLY_PINNED} | preset.DEFAULTS | options
+    stages, fidelity = stepping.schedule(options), options["fidelity"]
     dtype, device = torch.get_default_dtype(), torch.get_default_device()
     strength = as_field("fidelity", fidelity).detach().to(dtype)
     if not ((strength > 0) & strength.isfinite()).all():

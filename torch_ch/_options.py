@@ -1,8 +1,9 @@
 """Checks and completes the options that `inpaint` and `evolve` share."""
 
+import math
 import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from ._op.checks import check_number
 
 PerStage = float | Sequence[float] | Tensor
 Steps = int | Sequence[int]
+Options = Mapping[str, Any]
+"""The keywords that a call sets. What it leaves to the preset is missing."""
 
-SCHEMES = ("red_black", "sequential", "unsplit")
 BACKENDS = ("auto", "native", "torch")
-MAX_ITERATIONS = 2000
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -37,6 +38,10 @@ def count(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
     if not least <= operator.index(value) <= most:
         raise ValueError(f"{name} must be from {least} to {most}, got {value}")
     return operator.index(value)
+
+
+def is_array(value: object) -> bool:
+    return isinstance(value, (Tensor, np.ndarray))
 
 
 def is_sequence(value: object) -> bool:
@@ -97,24 +102,20 @@ def as_tensor(value: float | Tensor, dtype: torch.dtype, device: torch.device) -
     return torch.full((), value, dtype=dtype, device=device)
 
 
-class Solving(NamedTuple):
-    """The options that say how to solve, and what to report."""
+def per_axis(name: str, value: Any, spatial_dims: int) -> list[float]:
+    sizes = list(value) if is_sequence(value) else [value] * spatial_dims
+    if len(sizes) != spatial_dims:
+        raise ValueError(
+            f"{name} must be one value or {spatial_dims}, one for each spatial axis; got {value}"
+        )
+    return [number(name, _unboxed(size)) for size in sizes]
 
-    scheme: str
-    backend: str
-    tolerance: float | None
-    max_iterations: int
-    stop_tolerance: float | None
-    return_info: bool
-    return_history: bool
 
-    def check(self) -> None:
-        check_choice("scheme", self.scheme, SCHEMES)
-        check_choice("backend", self.backend, BACKENDS)
-        count("max_iterations", self.max_iterations, 1)
-        if self.tolerance is not None:
-            number("tolerance", self.tolerance)
-        if self.stop_tolerance is not None:
-            number("stop_tolerance", self.stop_tolerance)
-        if self.return_history and not self.return_info:
-            raise ValueError("the history is part of the info; pass return_info=True as well")
+def checked_range(value_range: Any) -> list[float] | None:
+    if value_range is None:
+        return None
+    if is_sequence(value_range) and len(value_range) == 2:
+        low, high = float(value_range[0]), float(value_range[1])
+        if -math.inf < low < high < math.inf:
+            return [low, high]
+    raise ValueError(f"value_range must be (low, high), finite and rising; got {value_range!r}")

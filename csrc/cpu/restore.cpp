@@ -1,10 +1,12 @@
-// A whole preset in one call, from pixels to pixels; torch_ch/_op/presets.py states it.
+// A time-stepping preset in one call, from pixels to pixels; its module in torch_ch/_presets/
+// states it.
 #include <memory>
 
+#include "../grid.h"
 #include "pyramid.h"
-#include "schedule.h"
 #include "solve.h"
 #include "status.h"
+#include "survey.h"
 
 namespace ch {
 namespace {
@@ -12,8 +14,28 @@ namespace {
 template <class T>
 struct Scaling {
   T middle, half, amplitude, base, contrast, low, high;
-  T lowest_known;  // infinite if no pixel is known
+  T blown_up;  // how far from `base` a sound fill may end
+  bool blank;
 };
+
+template <class T>
+Scaling<T> scaling_for(const Survey<T>& known, const ChImages& images, const ChRestore& preset) {
+  const Interval<T> range = known.range(images);
+  const double mean = known.sum / known.count;
+  const double share = (known.sum_of_squares / known.count - mean * mean) / (1 - mean * mean);
+  const double* treatment =
+      preset.treatments[(share >= preset.treatment_from[0]) + (share >= preset.treatment_from[1])];
+  const T middle = range.middle(), half = range.half();
+  const T furthest = max(std::abs(known.high - middle), std::abs(known.low - middle)) / half;
+  const T amplitude = treatment[0], base = treatment[1], contrast = treatment[2];
+  const T blown_up = preset.blown_up * amplitude * max<T>(1, furthest);
+  return {middle, half, amplitude, base, contrast, range.low, range.high, blown_up, known.blank()};
+}
+
+template <class T>
+T* report_of(const ChProblem& p, int64_t image) {
+  return static_cast<T*>(p.report) + image * (kChReportSize + p.stages);
+}
 
 // Restores a group of images at a time, in buffers that it keeps.
 template <class T, class Pixel>
@@ -21,39 +43,37 @@ class Restorer {
  public:
   static constexpr int kGroup = kVectorBytes / sizeof(T);
 
-  Restorer(const ChProblem& p, const ChImages& images, Team* shared)
+  Restorer(const ChProblem& p, ChImages& images, const ChRestore& preset,
+           const Scaling<T>* scalings, Team* shared)
       : p_(p),
         images_(images),
+        preset_(preset),
+        scalings_(scalings),
         cells_(Grid(p).cells()),
         team_(shared ? *shared : alone_),
-        pyramid_(images, team_) {}
+        pyramid_(preset, team_) {}
 
   // Returns whether every solve converged.
   bool restore(int64_t first, int count) {
     first_ = first;
     count_ = count;
     converged_ = true;
-    damaged_ = images_.mask + first * images_.mask_stride;
-    if (count > 1 && images_.mask_stride == 0) {
-      repeated_mask_.reserve(count * cells_);
-      for (int k = 0; k < count; ++k) std::copy_n(damaged_, cells_, &repeated_mask_[k * cells_]);
-      damaged_ = repeated_mask_.data();
-    }
+    damaged_ = damage_of<Pixel>(images_, first, count, own_mask_);
     phi_.reserve(count * cells_);
-    if (images_.fidelity) {
+    if (preset_.fidelity) {
       target_.reserve(count * cells_);
       fidelity_.reserve(count * cells_);
     }
     to_phase();
     const Extent extent{count, static_cast<int>(p_.size[0]), static_cast<int>(p_.size[1]),
                         static_cast<int>(p_.size[2])};
-    if (images_.coarse_to_fine) {
+    if (preset_.coarse_to_fine) {
       pyramid_.fill(extent, phi_.data(), damaged_,
                     [this](const Extent& level, T* phi, const uint8_t* movable) {
                       relax(level, phi, movable);
                     });
     }
-    relax(extent, phi_.data(), images_.fidelity ? nullptr : damaged_);
+    relax(extent, phi_.data(), preset_.fidelity ? nullptr : damaged_);
     if (converged_) to_pixels();
     return converged_;
   }
@@ -67,7 +87,7 @@ class Restorer {
     team_.for_each(count_ * pieces, [&](int64_t task, int) {
       const size_t image = task / pieces, begin = task % pieces * kPiece;
       visit(image * cells_ + begin, static_cast<int>(min(kPiece, cells_ - begin)), first_ + image,
-            static_cast<const Scaling<T>*>(images_.scaling)[first_ + image]);
+            scalings_[first_ + image]);
     });
   }
 
@@ -84,8 +104,8 @@ class Restorer {
         const T known = (value[i] - s.middle) / s.half * s.amplitude + s.base;
         phi[i] = damaged[i] ? 0 : known;
       }
-      if (!images_.fidelity) return;
-      const T strength = static_cast<const T*>(images_.fidelity)[image];
+      if (!preset_.fidelity) return;
+      const T strength = static_cast<const T*>(preset_.fidelity)[image];
       T* __restrict fidelity = &fidelity_[at];
       for (int i = 0; i < count; ++i) fidelity[i] = damaged[i] ? 0 : strength;
       std::copy_n(phi, count, &target_[at]);
@@ -98,12 +118,13 @@ class Restorer {
       const uint8_t* __restrict damaged = damaged_ + at;
       const T* __restrict phi = &phi_[at];
       Pixel* __restrict out = static_cast<Pixel*>(images_.result) + first_ * cells_ + at;
-      const T gain = std::isinf(s.lowest_known) ? 0 : s.contrast / s.amplitude;
+      const T gain = s.blank ? 0 : s.contrast / s.amplitude;
       const auto unscaled = [&](int i) { return s.middle + (phi[i] - s.base) * gain * s.half; };
-      if (!images_.coarse_to_fine) {
-        for (int i = 0; i < count; ++i) out[i] = to_pixel(unscaled(i));
+      if (!preset_.coarse_to_fine) {
+        for (int i = 0; i < count; ++i) out[i] = to_pixel<Pixel>(unscaled(i));
         return;
       }
+      int blown_up = 0;
       for (int begin = 0; begin < count; begin += kBlock) {
         const int end = min(count, begin + kBlock);
         if (!any_set(damaged + begin, end - begin)) {
@@ -111,16 +132,14 @@ class Restorer {
           continue;
         }
         for (int i = begin; i < end; ++i) {
-          const Pixel known = value[i], filled = to_pixel(min(max(unscaled(i), s.low), s.high));
+          const Pixel known = value[i],
+                      filled = to_pixel<Pixel>(min(max(unscaled(i), s.low), s.high));
           out[i] = damaged[i] ? filled : known;
+          blown_up |= (damaged[i] != 0) & (std::abs(phi[i] - s.base) > s.blown_up);
         }
       }
+      if (blown_up && !s.blank) note(images_, kChBlownUp);
     });
-  }
-
-  static CH_INLINE Pixel to_pixel(T value) {
-    if constexpr (std::is_integral_v<Pixel>) value = std::nearbyint(min(max(value, T{0}), T{255}));
-    return static_cast<Pixel>(value);
   }
 
   void relax(const Extent& extent, T* phi, const uint8_t* movable) {
@@ -139,15 +158,17 @@ class Restorer {
     level.fidelity = fidelity_.data();
     level.report = latest;
     solve(level, team_);
-    T* report = static_cast<T*>(p_.report) + first_ * kChReportSize;
     for (int k = 0; k < count_ * kChReportSize; ++k) {
-      report[k] = max(report[k], latest[k]);
+      T& worst = report_of<T>(p_, first_ + k / kChReportSize)[k % kChReportSize];
+      worst = max(worst, latest[k]);
       converged_ &= std::isfinite(latest[k]);
     }
   }
 
   const ChProblem& p_;
-  const ChImages& images_;
+  ChImages& images_;
+  const ChRestore& preset_;
+  const Scaling<T>* const scalings_;
   const size_t cells_;
   Team alone_{1};
   Team& team_;
@@ -156,14 +177,22 @@ class Restorer {
   int count_ = 0;
   bool converged_ = true;
   const uint8_t* damaged_ = nullptr;
-  Buffer<uint8_t> repeated_mask_;
+  Buffer<uint8_t> own_mask_;
   Buffer<T> phi_, target_, fidelity_;
 };
 
 template <class T, class Pixel>
-void restore(const ChProblem& p, const ChImages& images) {
+void restore(const ChProblem& p, ChImages& images, const ChRestore& preset) {
   using Worker = Restorer<T, Pixel>;
   Team team(useful_threads(p)), alone(1);
+  const std::vector<Survey<T>> surveys = survey<Pixel>(images, team, preset.coarse_to_fine);
+  if (surveys.empty()) return;
+  std::vector<Scaling<T>> scalings(p.images);
+  for (int64_t image = 0; image < p.images; ++image) {
+    scalings[image] = scaling_for(surveys[image], images, preset);
+    T* steps = std::fill_n(report_of<T>(p, image), kChReportSize, 0);
+    std::copy_n(p.steps, p.stages, steps);
+  }
   const bool within_image = shares_images(p, team);
   const int group = Grid(p).cells() <= kLargestInLanes ? Worker::kGroup : 1;
   std::vector<std::unique_ptr<Worker>> workers(team.size());
@@ -172,18 +201,23 @@ void restore(const ChProblem& p, const ChImages& images) {
     const int64_t first = k * group;
     if (first > failed || cancelled(p)) return;
     auto& worker = workers[rank];
-    if (!worker) worker = std::make_unique<Worker>(p, images, within_image ? &team : nullptr);
+    if (!worker) {
+      worker = std::make_unique<Worker>(p, images, preset, scalings.data(),
+                                        within_image ? &team : nullptr);
+    }
     if (!worker->restore(first, min<int64_t>(group, p.images - first))) failed = first;
   });
+  if (failed < p.images) note(images, kChUnsettled);
 }
 
 }  // namespace
 }  // namespace ch
 
-CH_EXPORT int32_t ch_restore(const ChProblem* p, const ChImages* images) {
+CH_EXPORT int32_t ch_restore(const ChProblem* p, ChImages* images, const ChRestore* preset) {
   return ch::guarded([=] {
-    if (images->is_byte) return ch::restore<float, uint8_t>(*p, *images);
-    p->is_double ? ch::restore<double, double>(*p, *images)
-                 : ch::restore<float, float>(*p, *images);
+    ch::with_pixel_type(*images, [=](auto pixel) {
+      using Pixel = decltype(pixel);
+      ch::restore<ch::Working<Pixel>, Pixel>(*p, *images, *preset);
+    });
   });
 }

@@ -6,12 +6,9 @@
 
 #include "../line.h"
 #include "buffer.h"
+#include "status.h"
 
 namespace ch {
-
-inline bool cancelled(const ChProblem& p) {
-  return p.cancelled && __atomic_load_n(p.cancelled, __ATOMIC_RELAXED);
-}
 
 // The model is chosen once a call, so the layouts are compiled once and not once per model.
 template <class V>

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <cstdint>
+#include <cstring>
+#include <utility>
 
 #include "../lane.h"
 
@@ -92,6 +94,163 @@ template <>
 struct Lanes<Floats> : VectorLanes<Floats, float, FloatIndices> {};
 template <>
 struct Lanes<Doubles> : VectorLanes<Doubles, double, DoubleIndices> {};
+
+template <class T>
+using Vector = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
+
+// Typed as the vector's own elements, so that a store cannot alias a pointer or an index.
+typedef float LooseFloats __attribute__((vector_size(kVectorBytes), aligned(4)));
+typedef double LooseDoubles __attribute__((vector_size(kVectorBytes), aligned(8)));
+
+CH_INLINE Floats load(const float* from) { return *reinterpret_cast<const LooseFloats*>(from); }
+CH_INLINE Doubles load(const double* from) { return *reinterpret_cast<const LooseDoubles*>(from); }
+CH_INLINE void store(float* to, Floats x) { *reinterpret_cast<LooseFloats*>(to) = x; }
+CH_INLINE void store(double* to, Doubles x) { *reinterpret_cast<LooseDoubles*>(to) = x; }
+
+template <class V>
+CH_INLINE V lane_numbers() {
+  V x{};
+#pragma GCC unroll 16
+  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) x[lane] = lane;
+  return x;
+}
+
+// Ones, and zeros from lane `count` on.
+template <class V>
+CH_INLINE V first_lanes(int count) {
+  return lane_numbers<V>() < static_cast<Real<V>>(count) ? splat<V>(1) : V{};
+}
+
+template <class V>
+CH_INLINE V magnitude(V x) {
+  using Bits = decltype(x < x);
+  return (V)((Bits)x & ~(Bits)(-V{}));
+}
+
+template <int kFirst, int kUp, int kDown, class V, size_t... kLane>
+CH_INLINE V picked(V a, V b, std::index_sequence<kLane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (kFirst + kLane * kUp / kDown)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < a){(kFirst + kLane * kUp / kDown)...});
+#endif
+}
+
+// Lane i is lane kFirst + i * kUp / kDown of `a` and `b` side by side.
+template <int kFirst, int kUp = 1, int kDown = 1, class V>
+CH_INLINE V picked(V a, V b) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(Real<V>) == 4 && kUp == kDown) {
+    return (V)_mm512_maskz_alignr_epi32(0xffff, (__m512i)b, (__m512i)a, kFirst);
+  }
+#elif defined(__AVX2__)
+  if constexpr (kUp == kDown) {
+    constexpr int kBytes = kFirst * sizeof(Real<V>);
+    const __m256i middle = _mm256_permute2x128_si256((__m256i)a, (__m256i)b, 0x21);
+    if constexpr (kBytes < 16) return (V)_mm256_alignr_epi8(middle, (__m256i)a, kBytes % 16);
+    return (V)_mm256_alignr_epi8((__m256i)b, middle, kBytes % 16);
+  }
+#endif
+  return picked<kFirst, kUp, kDown>(a, b, std::make_index_sequence<Lanes<V>::kCount>{});
+}
+
+// Converts the first `count` lanes, or all if it is larger. The others are zero, and not read.
+template <class V, class Source>
+CH_INLINE V load_some(const Source* from, int count) {
+  constexpr int kLanes = Lanes<V>::kCount;
+  [[maybe_unused]] constexpr bool kFloats = std::is_same_v<V, Floats>;
+  [[maybe_unused]] constexpr bool kFromBytes = kFloats && sizeof(Source) == 1;
+#if defined(__AVX512F__)
+  const __mmask16 wanted = count < 16 ? (1 << count) - 1 : 0xffff;
+  if constexpr (kFloats && sizeof(Source) == 4) return _mm512_maskz_loadu_ps(wanted, from);
+  if constexpr (kFromBytes) {
+    const __m512i wide = _mm512_maskz_cvtepu8_epi32(wanted, _mm_maskz_loadu_epi8(wanted, from));
+    return __builtin_convertvector((FloatIndices)wide, Floats);
+  }
+#elif defined(__AVX2__)
+  if constexpr (kFloats && sizeof(Source) == 4) {
+    return _mm256_maskload_ps(from, (__m256i)(FloatIndices{0, 1, 2, 3, 4, 5, 6, 7} < count));
+  }
+  if constexpr (kFromBytes) {
+    uint64_t word = 0;
+    if (count >= 8) std::memcpy(&word, from, 8);
+    for (int lane = 0; count < 8 && lane < count; ++lane) word |= uint64_t{from[lane]} << 8 * lane;
+    return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(word)));
+  }
+#endif
+  V x{};
+  if (count >= kLanes) {
+    if constexpr (std::is_same_v<Source, Real<V>>) return load(from);
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; ++lane) x[lane] = from[lane];
+  } else {
+    for (int lane = 0; lane < count; ++lane) x[lane] = from[lane];
+  }
+  return x;
+}
+
+template <class V>
+CH_INLINE void store_some(Real<V>* to, V x, int count) {
+  if (count >= Lanes<V>::kCount) return store(to, x);
+#if defined(__AVX512F__)
+  if constexpr (std::is_same_v<V, Floats>) return _mm512_mask_storeu_ps(to, (1 << count) - 1, x);
+#endif
+  for (int lane = 0; lane < count; ++lane) to[lane] = x[lane];
+}
+
+// One where a byte has any of `bits`, and else zero.
+template <class V>
+CH_INLINE V load_flags(const uint8_t* from, int count, int bits = 0xff) {
+  const V bytes = load_some<V>(from, count);
+  if (bits == 0xff) return min(bytes, splat<V>(1));
+  using Indices = typename Lanes<V>::Indices;
+  const Indices set = __builtin_convertvector(bytes, Indices) & bits;
+  return min(__builtin_convertvector(set, V), splat<V>(1));
+}
+
+// a * b + c, where the compiler would rather share the product with another sum.
+template <class V>
+CH_INLINE V multiply_add(V a, V b, V c) {
+#if defined(__AVX512F__)
+  if constexpr (std::is_same_v<V, Floats>) return _mm512_fmadd_ps(a, b, c);
+#elif defined(__AVX2__)
+  if constexpr (std::is_same_v<V, Floats>) return _mm256_fmadd_ps(a, b, c);
+#endif
+  return a * b + c;
+}
+
+// For floats, the hardware's estimate and one Newton step: good to two roundings, and far quicker.
+template <class V>
+CH_INLINE V reciprocal(V x) {
+#if defined(__AVX2__)
+  if constexpr (std::is_same_v<V, Floats>) {
+#if defined(__AVX512F__)
+    const V y = _mm512_maskz_rcp14_ps(0xffff, x);
+#else
+    const V y = _mm256_rcp_ps(x);
+#endif
+    return y + y * (1 - x * y);
+  }
+#endif
+  return 1 / x;
+}
+
+template <class V>
+CH_INLINE V reciprocal_root(V x) {
+#if defined(__AVX2__)
+  if constexpr (std::is_same_v<V, Floats>) {
+#if defined(__AVX512F__)
+    const V y = _mm512_maskz_rsqrt14_ps(0xffff, x);
+#else
+    const V y = _mm256_rsqrt_ps(x);
+#endif
+    return y + y / 2 * (1 - x * y * y);
+  }
+#endif
+#pragma GCC unroll 16
+  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) x[lane] = std::sqrt(x[lane]);
+  return 1 / x;
+}
 
 // Subnormals cost x86 a hundred cycles each, and a strong fidelity makes many.
 class FlushSubnormals {

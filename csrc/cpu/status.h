@@ -1,4 +1,4 @@
-// No exception crosses the C interface.
+// How a call ends. No exception crosses the C interface.
 #pragma once
 
 #include <new>
@@ -8,6 +8,15 @@
 #include "simd.h"
 
 namespace ch {
+
+template <class Call>
+bool cancelled(const Call& call) {
+  return call.cancelled && __atomic_load_n(call.cancelled, __ATOMIC_RELAXED);
+}
+
+inline void note(ChImages& images, ChNote found) {
+  __atomic_fetch_or(&images.notes, found, __ATOMIC_RELAXED);
+}
 
 template <class Work>
 int32_t guarded(Work work) {

@@ -1,5 +1,6 @@
 // Seeded random shapes, masks and settings through the CPU library, to be run under sanitizers.
 // Arrays have their exact sizes, and every result must be the same on one thread and on three.
+#include <algorithm>
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
@@ -10,8 +11,9 @@
 #include "../../csrc/api.h"
 
 extern "C" int32_t ch_solve(const ChProblem*);
-extern "C" int32_t ch_survey(const ChProblem*, const ChImages*);
-extern "C" int32_t ch_restore(const ChProblem*, const ChImages*);
+extern "C" int32_t ch_restore(const ChProblem*, ChImages*, const ChRestore*);
+extern "C" int32_t ch_steered(ChImages*, const ChFill*);
+extern "C" int32_t ch_smooth(ChImages*, const ChFill*);
 
 namespace {
 
@@ -38,7 +40,7 @@ std::vector<T> run_case(unsigned seed, int threads) {
   p.images = large || below(2) ? 1 + below(2) : 1 + below(20);
   size_t cells = 1;
   for (int axis = 0; axis < 3; ++axis) {
-    const int longest[] = {300, 40, 9}, beyond_lanes[] = {70000, 270, 42};
+    const int longest[] = {300, 40, 9}, beyond_lanes[] = {70000, 330, 42};
     const int size = large ? beyond_lanes[p.dims - 1] + below(9) : 1 + below(longest[p.dims - 1]);
     cells *= p.size[axis] = axis < 3 - p.dims ? 1 : size;
     p.dx[axis] = 0.7 + 0.3 * below(3);
@@ -101,32 +103,65 @@ std::vector<T> run_case(unsigned seed, int threads) {
   for (const auto& grad : {grad_start, grad_target, grad_fidelity, grad_epsilon, grad_dt})
     keep(grad);
 
-  std::vector<T> survey(4 * p.images), scaling;
-  std::vector<uint8_t> bytes(total), byte_result(total);
+  std::vector<uint8_t> bytes(total), byte_result(total), ignore(total);
   for (uint8_t& byte : bytes) byte = below(256);
+  for (uint8_t& flag : ignore) flag = below(12) == 0;
+  std::vector<double> known_range(2 * p.images);
+  const bool is_byte = !p.is_double && below(2);
   ChImages images{};
-  images.is_byte = !p.is_double && below(2);
-  for (int64_t image = 0; image < p.images; ++image) {
-    const T middle = images.is_byte ? 127.5 : 0, half = images.is_byte ? 127.5 : 1;
-    scaling.insert(scaling.end(), {middle, half, 1, 0, 1, middle - half, middle + half, 0});
-  }
-  images.coarse_to_fine = below(3) > 0;
-  images.confidence = 1.5;
-  images.movable_below = 0.24;
-  images.mask_stride = below(2) * cells;
-  images.pixels = images.is_byte ? static_cast<const void*>(bytes.data()) : start.data();
-  images.result = images.is_byte ? static_cast<void*>(byte_result.data()) : result.data();
+  images.pixel_bytes = is_byte ? 1 : sizeof(T);
+  images.dims = p.dims;
+  images.threads = threads;
+  images.count = p.images;
+  images.mask_repeat = below(2) ? 1 : p.images;
+  images.ignore_repeat = 1;
+  std::copy_n(p.size, 3, images.size);
+  images.pixels = is_byte ? static_cast<const void*>(bytes.data()) : start.data();
+  images.result = is_byte ? static_cast<void*>(byte_result.data()) : result.data();
   images.mask = mask.data();
-  images.survey = survey.data();
-  images.scaling = scaling.data();
-  images.fidelity = pinned ? nullptr : fidelity.data();
+  images.known_range = known_range.data();
+  const auto keep_pixels = [&] {
+    keep(result);
+    all.insert(all.end(), byte_result.begin(), byte_result.end());
+  };
+  const ChRestore preset{below(3) > 0,
+                         1.5,
+                         0.24,
+                         2.5,
+                         {0.75, 0.99},
+                         {{1, 0, 1}, {1, 0, 1}, {1, 0, 4}},
+                         pinned ? nullptr : fidelity.data()};
   p.degenerate = p.logarithmic = false;
-  require(ch_survey(&p, &images));
-  require(ch_restore(&p, &images));
+  report.assign(p.images * (kChReportSize + p.stages), 0);
+  p.report = report.data();
+  require(ch_restore(&p, &images, &preset));
   if (!converged()) return {};
-  keep(survey);
-  keep(result);
-  all.insert(all.end(), byte_result.begin(), byte_result.end());
+  keep_pixels();
+
+  images.ignore = below(3) ? nullptr : ignore.data();
+  const bool smooth = !large && below(4) == 0;
+  const double steered_constants[] = {3, 0.1, 2, 0.25, 1, 4, 0.06, 0.75, 0.01, 2, 2.2, 5, 2, 1.2};
+  const double smooth_constants[] = {2, 0.1, 1e-2, 1e-2, 500};
+  ChFill fill{};
+  fill.passes = 1 + below(3);
+  fill.tone = smooth ? kChGrey : below(3);
+  fill.clamps = !smooth;
+  fill.channels = below(2) ? 1 : p.images;
+  fill.movable_below = smooth ? 1e-12 : 0.1;
+  fill.contrast = 4;
+  for (double& size : fill.spacing) size = below(4) ? 1 : 3;
+  std::copy_n(smooth ? smooth_constants : steered_constants, smooth ? 5 : 14, fill.constants);
+  fill.guess = smooth || below(4) ? nullptr : target.data();
+  require((smooth ? ch_smooth : ch_steered)(&images, &fill));
+  keep_pixels();
+  if (is_byte) return all;
+  fill.grad_result = target.data();
+  fill.grad_pixels = grad_start.data();
+  fill.grad_guess = grad_target.data();
+  require((smooth ? ch_smooth : ch_steered)(&images, &fill));
+  keep(grad_start);
+  keep(grad_target);
+  for (T value : all) require(std::isfinite(value) ? kChOk : kChInternalError);
   return all;
 }
 

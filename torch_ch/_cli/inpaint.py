@@ -54,12 +54,15 @@ def _checked_colour(
 @click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
 @click.option(
     "--tone",
-    type=click.Choice(["auto", "binary", "grey"]),
+    type=click.Choice(["auto", "binary", "grey", "gray", "labels"]),
     default="auto",
     help="Two levels, or smooth.",
 )
 @click.option(
-    "--preset", type=click.Choice(["auto", "paper"]), default="auto", help="The solver's settings."
+    "--preset",
+    type=click.Choice(["auto", "steered", "smooth", "multiscale", "paper"]),
+    default="auto",
+    help="The solver's settings.",
 )
 @click.option(
     "--format",

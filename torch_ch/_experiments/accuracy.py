@@ -1,13 +1,14 @@
 """The paper's main experiment: accuracy under 25 damages, with and without the filter."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
 from .._inpaint import inpaint
+from .._types import Preset
 from ..training import DigitsDataModule
 from ..training._damages import masks
 from ..training._digits import to_phase
@@ -34,7 +35,7 @@ def filled(filler: str, case: paper.Case, pixels: Tensor, mask: Tensor) -> Tenso
     if filler == "without":
         return to_phase(pixels).masked_fill(mask, 0)
     fidelity = case.fidelity if filler == "paper" else None
-    return inpaint(to_phase(pixels), mask, preset=filler, fidelity=fidelity)
+    return inpaint(to_phase(pixels), mask, preset=cast(Preset, filler), fidelity=fidelity)
 
 
 def measure(store: Store, data: DigitsDataModule, test: TestSet, extra: Sequence[str]) -> None:

@@ -31,7 +31,7 @@ def check_installed(names: Iterable[str]) -> None:
     for name in names:
         if importlib.util.find_spec("skimage" if name == "biharmonic" else "cv2") is None:
             raise ValueError(
-                f"{name} needs the 'peers' extra: opencv-python-headless, scikit-image"
+                f"{name} needs the 'peers' extra: opencv-contrib-python-headless, scikit-image"
             )
 
 

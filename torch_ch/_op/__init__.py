@@ -1,1 +1,1 @@
-"""The operator torch.ops.torch_ch.solve, which `inpaint` and `evolve` both call."""
+"""The operators: torch.ops.torch_ch.solve steps in time, and .fill finds a steady state."""

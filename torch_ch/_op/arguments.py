@@ -1,11 +1,12 @@
-"""The operator's arguments: its tensors, then its settings."""
+"""The arguments of torch.ops.torch_ch.solve: its tensors, then its settings."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._pixels import working_dtype
 from .._solver.problem import Method
 
 
@@ -28,7 +29,7 @@ PER_STAGE = ("epsilon", "dt")
 
 
 class Settings(NamedTuple):
-    preset: str  # "none" for `evolve`
+    preset: str  # a key of recipe.RECIPES
     steps: Sequence[int]
     dx: Sequence[float]
     value_range: Sequence[float] | None
@@ -66,18 +67,6 @@ SCHEMA = (
 )
 
 
-def unpack(arguments: Sequence[Any]) -> tuple[Inputs, Settings]:
-    count = len(Inputs._fields)
-    return Inputs(*arguments[:count]), Settings(*arguments[count:])
-
-
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """float32, unless that would lose the image's precision."""
-    return (
-        torch.float64 if dtype.itemsize >= (8 if dtype.is_floating_point else 4) else torch.float32
-    )
-
-
 def batch_shape(image: Tensor, settings: Settings) -> torch.Size:
     return image.shape[: image.ndim - len(settings.dx)]
 
@@ -93,7 +82,9 @@ def new_outputs(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Ten
     )
 
 
-def new_gradients(inputs: Inputs, settings: Settings, needs: Sequence[bool]) -> list[Tensor]:
+def new_gradients(
+    inputs: Inputs, settings: Settings, grad: Tensor, needs: Sequence[bool]
+) -> list[Tensor]:
     """Zeros for each input that needs a gradient, with a row for every image of the batch."""
     batch = batch_shape(inputs.image, settings)
     return [

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 from collections.abc import Sequence
 from ctypes import c_double, c_int32, c_int64, c_void_p
@@ -14,6 +15,7 @@ from .problem import Method, Problem
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 LARGEST_IMAGE = 2**31 - 2**16  # cells; the kernels index an image with 32 bits
+RANGE_MARGIN = 1 / 8  # of value_range: known pixels further outside it draw a warning
 
 _FLAGS = "is_double dims sequential degenerate logarithmic stages max_iterations threads"
 _ARRAYS = (
@@ -50,20 +52,20 @@ def describe(problem: Problem, **outputs: Tensor | None) -> ChProblem:
     return description
 
 
-def describe_shape(shape: torch.Size, dtype: torch.dtype) -> ChProblem:
+def describe_shape(shape: Sequence[int], dtype: torch.dtype) -> ChProblem:
     check_size(shape[1:])
     return ChProblem(
         is_double=dtype == torch.float64,
         dims=len(shape) - 1,
         threads=torch.get_num_threads(),
         images=shape[0],
-        size=(1,) * (4 - len(shape)) + shape[1:],
+        size=(1,) * (4 - len(shape)) + tuple(shape[1:]),
         dx=(1.0, 1.0, 1.0),
     )
 
 
-def check_size(space: torch.Size) -> None:
-    if space.numel() > LARGEST_IMAGE:
+def check_size(space: Sequence[int]) -> None:
+    if math.prod(space) > LARGEST_IMAGE:
         raise ValueError(
             f"an image of shape {tuple(space)} is beyond the limit of {LARGEST_IMAGE:,} pixels; "
             "cut it into tiles"

@@ -48,7 +48,10 @@ def zero_gradients(problem: Problem, needs: tuple[bool, ...]) -> dict[str, Tenso
 
 
 def call_interruptibly(
-    function: Callable[..., int], description: abi.ChProblem, work: float, *more: ctypes.Structure
+    function: Callable[..., int],
+    description: ctypes.Structure,
+    work: float,
+    *more: ctypes.Structure,
 ) -> None:
     """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
     pointers = [ctypes.byref(structure) for structure in (description, *more)]

@@ -11,6 +11,11 @@ from .equations import free_energy
 from .problem import DIFFERENTIABLE, Backend, Diverged, Gradients, Problem
 
 
+def check_converged(report: Tensor) -> None:
+    if not report.max().item() < torch.inf:
+        raise Diverged(int(report[:, 1].isfinite().int().argmin()))
+
+
 @dataclass
 class Marcher:
     """Solves problems on the same images, and keeps what `return_info` reports of them."""
@@ -37,8 +42,7 @@ class Marcher:
         return phi
 
     def record(self, report: Tensor) -> None:
-        if not report.max().item() < torch.inf:
-            raise Diverged(int(report[:, 1].isfinite().int().argmin()))
+        check_converged(report)
         self.report = report if self.report is None else self.report.maximum(report)
 
     def _step_by_step(self, problem: Problem) -> Tensor:

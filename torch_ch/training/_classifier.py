@@ -12,7 +12,7 @@ from .._options import count, number
 from ._datamodule import Batch
 from ._guess import GuessNetwork
 
-_FORMAT_KEY, _FORMAT_VERSION = "torch_ch_format_version", 1
+_FORMAT_KEY, _FORMAT_VERSION = "torch_ch_format_version", 2
 
 
 class DigitClassifier(LightningModule):
@@ -142,7 +142,13 @@ class DigitClassifier(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_FORMAT_KEY] = _FORMAT_VERSION
+        if self.filter is not None and "preset" in self.filter._options:
+            stored = checkpoint["hyper_parameters"]  # a filter from version 1 has a new name
+            stored["filter"] = {**stored["filter"], "preset": self.filter._options["preset"]}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get(_FORMAT_KEY, 1) > _FORMAT_VERSION:
+        version = checkpoint.get(_FORMAT_KEY, 1)
+        if version > _FORMAT_VERSION:
             raise ValueError("this checkpoint was written by a newer torch_ch; upgrade to read it")
+        if version == 1 and self.filter is not None:
+            self.filter._keep_meaning_of_version_1()

@@ -1,4 +1,4 @@
-"""The operator's kernels. They go through a batch in chunks, so that memory stays bounded."""
+"""torch.ops.torch_ch.solve. Tensor code goes through a batch in chunks, to bound its memory."""
 
 import contextlib
 import functools
@@ -14,41 +14,29 @@ from .._solver.cpu_backend import CpuBackend
 from .._solver.march import Marcher
 from .._solver.problem import Backend, Diverged
 from .._solver.tensor_backend import TensorBackend
-from . import checks, fused, presets
-from .arguments import Inputs, Settings, batch_shape, new_gradients, new_outputs
+from . import checks, fused, registration
+from .arguments import SCHEMA, Inputs, Settings, batch_shape, new_gradients, new_outputs
+from .recipe import RECIPES
 
 
 def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
     backend = choose_backend(settings.backend, inputs.image.device, settings.scheme)
     checks.check_operands(inputs, settings)
-    outputs = new_outputs(inputs, settings)
     if inputs.image.numel() == 0:
-        return outputs
-    library = fused.library_for(backend, inputs, settings)
-    chunks = _Chunks(inputs, settings, _chunk_cells(backend, fused=library is not None))
+        return new_outputs(inputs, settings)
+    recipe = RECIPES[settings.preset]
+    if recipe.compiled and isinstance(backend, CpuBackend) and fused.covers(inputs, settings):
+        with _naming_failures(inputs, settings, 0):
+            return fused.restore(backend.library, recipe.compiled(settings), inputs, settings)
+    outputs = new_outputs(inputs, settings)
+    chunks = _Chunks(inputs, settings, _chunk_cells(backend))
     result, report, history = map(chunks.flattened, outputs)
     with torch.no_grad():
-        surveys = []
-        for _, chunk in chunks:
-            checks.check_fields(chunk, settings)
-            if settings.preset != "none":
-                surveys.append(
-                    fused.survey(library, chunk, settings)
-                    if library
-                    else presets.survey(chunk, settings)
-                )
-        if surveys:
-            checks.check_survey(surveys, settings, chunks.name)
-
-        for index, (rows, chunk) in enumerate(chunks):
+        recipe.check((chunk for _, chunk in chunks), settings, batch_shape(inputs.image, settings))
+        for rows, chunk in chunks:
             marcher = Marcher(backend, settings.stop_tolerance, settings.history)
-            with _naming_failures(chunks, rows, settings):
-                if library:
-                    fused.restore(library, chunk, settings, surveys[index], marcher, result[rows])
-                else:
-                    result[rows] = presets.run(
-                        chunk, settings, marcher, surveys[index] if surveys else None
-                    )
+            with _naming_failures(inputs, settings, rows.start):
+                result[rows] = recipe.run(chunk, settings, marcher, False)
             if marcher.report is not None:
                 report[rows, :2] = marcher.report
             taken = report.new_tensor(settings.steps) if marcher.steps is None else marcher.steps
@@ -63,13 +51,13 @@ def backward(
 ) -> list[Tensor]:
     """Autograd takes the few tensor operations around the solver, whose adjoint is implicit."""
     checks.check_operands(inputs, settings)
-    grads = new_gradients(inputs, settings, needs)
+    grads = new_gradients(inputs, settings, grad, needs)
     if inputs.image.numel() == 0:
         return grads
     backend = choose_backend(settings.backend, inputs.image.device, settings.scheme)
-    chunks = _Chunks(inputs, settings, _chunk_cells(backend, fused=False))
+    chunks = _Chunks(inputs, settings, _chunk_cells(backend))
     for rows, chunk in chunks:
-        with autograd_restored(), _naming_failures(chunks, rows, settings):
+        with autograd_restored(), _naming_failures(inputs, settings, rows.start):
             leaves = {
                 name: getattr(chunk, name).detach().requires_grad_()
                 for name, need in zip(Inputs._fields, needs, strict=True)
@@ -77,7 +65,7 @@ def backward(
             }
             chunk = Inputs._make(x if x is None else x.detach() for x in chunk)._replace(**leaves)
             marcher = Marcher(backend, settings.stop_tolerance)
-            result = presets.run(chunk, settings, marcher, None, only_gradient=True)
+            result = RECIPES[settings.preset].run(chunk, settings, marcher, True)
             if not result.requires_grad:
                 continue
             parts = torch.autograd.grad(
@@ -88,9 +76,9 @@ def backward(
     return grads
 
 
-def _chunk_cells(backend: Backend, *, fused: bool) -> int:
+def _chunk_cells(backend: Backend) -> int:
     if isinstance(backend, CpuBackend):
-        return 1 << 22 if fused else max(1 << 18, torch.get_num_threads() << 15)
+        return max(1 << 18, torch.get_num_threads() << 15)
     return 1 << 18 if isinstance(backend, TensorBackend) else 1 << 24
 
 
@@ -122,12 +110,6 @@ class _Chunks:
             index = torch.arange(rows.start, rows.stop, device=x.device)
             return x[torch.unravel_index(index, self._batch)]
 
-    def name(self, image: int) -> str:
-        if not self._batch:
-            return "the image"
-        index = [int(i) for i in torch.unravel_index(torch.tensor(image), self._batch)]
-        return f"image {index[0] if len(index) == 1 else tuple(index)}"
-
     @functools.cached_property
     def _first(self) -> tuple[slice, Inputs]:
         return self._chunk(0)
@@ -138,12 +120,25 @@ class _Chunks:
 
 
 @contextlib.contextmanager
-def _naming_failures(chunks: _Chunks, rows: slice, settings: Settings) -> Iterator[None]:
+def _naming_failures(inputs: Inputs, settings: Settings, first: int) -> Iterator[None]:
     try:
         yield
     except Diverged as failure:
+        image = checks.name_of(first + failure.image, batch_shape(inputs.image, settings))
         raise ConvergenceError(
             f"Newton's method did not reach tolerance={settings.tolerance:g} on "
-            f"{chunks.name(rows.start + failure.image)}. Lower dt, scale the values to about "
+            f"{image}. Lower dt, scale the values to about "
             f"[-1, 1], use float64, or raise max_iterations (now {settings.max_iterations})."
         ) from None
+
+
+solve = registration.differentiable(
+    "solve",
+    SCHEMA,
+    "(Tensor, Tensor, Tensor)",
+    (Inputs, Settings),
+    forward=forward,
+    new_outputs=new_outputs,
+    backward=backward,
+    new_gradients=new_gradients,
+)

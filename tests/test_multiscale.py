@@ -1,20 +1,19 @@
+import functools
+import warnings
+
 import numpy as np
 import pytest
 import torch
-from helpers import close, field, speckle
+from helpers import close, field, holed
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_ch import damage, inpaint
+import torch_ch
+from torch_ch import damage
 from torch_ch._experiments.peers import fill_each
 
+inpaint = functools.partial(torch_ch.inpaint, preset="multiscale")
 shapes = st.lists(st.integers(1, 40), min_size=1, max_size=3)
-
-
-def holed(shape, seed):
-    mask = speckle(*shape, share=seed % 10 / 10, seed=seed)
-    mask[(..., *(slice(n // 4 + 1, n) for n in shape[1:]))] = True
-    return mask
 
 
 @given(shapes, st.integers(0, 999), st.floats(-30, 30), st.floats(-3, 3))
@@ -116,3 +115,15 @@ def test_the_stages_improve_on_the_fill_and_on_telea(subset):
     ours = error(inpaint(pixels, mask))
     assert ours < 0.85 * error(inpaint(pixels, mask, steps=0))
     assert ours < 0.85 * error(fill_each("telea", pixels.numpy(), mask.numpy()))
+
+
+@pytest.mark.parametrize("history", [False, True], ids=["fused", "tensor_code"])
+def test_a_blow_up_is_not_hidden_by_the_clamp(history):
+    image, mask = field(64, 64).cumsum(0), damage.scratches((64, 64), 3, 12, seed=0)
+    report = {"return_info": history, "return_history": history}
+    with pytest.warns(UserWarning, match="blew up with epsilon=8, dt=1 and steps"):
+        inpaint(image, mask, epsilon=8, dt=1, steps=50, **report)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        inpaint(image, mask, **report)
+        inpaint(image, mask, initial_guess=50 * image, steps=1, **report)

@@ -1,0 +1,73 @@
+// From a block's structure tensor to the weights of its edges, and the adjoint of that.
+// torch_ch/_steady/steering.py states it.
+#pragma once
+
+#include <limits>
+
+#include "../simd.h"
+
+namespace ch {
+
+constexpr double kTrust = 2.5, kTraceFloor = 0.002, kDamping[2] = {0.08, 0.35};
+
+template <class V>
+struct Structure {
+  V xx, xy, yy;
+};
+
+template <class V>
+struct BlockWeights {
+  V horizontal, vertical, falling, rising;
+};
+
+template <class T>
+struct Steering {
+  T eta, along_x, along_y;
+};
+
+template <class V>
+class Block {
+ public:
+  using T = Real<V>;
+
+  // `trace` includes its floor.
+  CH_INLINE Block(const Structure<V>& blurred, V trace, const Steering<T>& s) : s_(s) {
+    constexpr T kFlat = sizeof(T) == 4 ? 0x1p-94 : 0x1p-766;
+    inverse_ = trace > kFlat ? reciprocal(trace) : V{};
+    unit_ = {blurred.xx * inverse_, blurred.xy * inverse_, blurred.yy * inverse_};
+    root_ = reciprocal_root((unit_.xx + s.eta) * (unit_.yy + s.eta) - unit_.xy * unit_.xy);
+    a_ = (unit_.yy + s.eta) * root_ * (s.along_x * s.along_x);
+    b_ = -unit_.xy * root_ * area();
+    c_ = (unit_.xx + s.eta) * root_ * (s.along_y * s.along_y);
+    inverse_sum_ = reciprocal(a_ + c_);
+  }
+
+  CH_INLINE BlockWeights<V> weights() const {
+    const V sum = a_ + c_, skew = (a_ - c_) / 4;
+    const V s = T{kDamping[0]} * sum + T{kDamping[1]} * area() * area() * inverse_sum_;
+    return {s + skew, s - skew, sum / 4 - s + b_ / 2, sum / 4 - s - b_ / 2};
+  }
+
+  // The gradients of `blurred`, and in `by_trace` of the trace.
+  CH_INLINE Structure<V> reverse(const BlockWeights<V>& grad, V& by_trace) const {
+    const V diagonals = grad.falling + grad.rising, skew = (grad.horizontal - grad.vertical) / 4;
+    const V slope = T{kDamping[0]} - T{kDamping[1]} * area() * area() * inverse_sum_ * inverse_sum_;
+    const V sum = diagonals / 4 + (grad.horizontal + grad.vertical - diagonals) * slope;
+    const V a = sum + skew, b = (grad.falling - grad.rising) / 2, c = sum - skew;
+    const V determinant = (a * a_ + b * b_ + c * c_) * root_ * root_ / -2;
+    const V xx = c * root_ * (s_.along_y * s_.along_y) + determinant * (unit_.yy + s_.eta);
+    const V yy = a * root_ * (s_.along_x * s_.along_x) + determinant * (unit_.xx + s_.eta);
+    const V xy = -b * root_ * area() - 2 * determinant * unit_.xy;
+    by_trace = -(xx * unit_.xx + xy * unit_.xy + yy * unit_.yy) * inverse_;
+    return {xx * inverse_, xy * inverse_, yy * inverse_};
+  }
+
+ private:
+  CH_INLINE T area() const { return s_.along_x * s_.along_y; }
+
+  const Steering<T> s_;
+  Structure<V> unit_;
+  V inverse_, root_, a_, b_, c_, inverse_sum_;
+};
+
+}  // namespace ch

@@ -1,0 +1,208 @@
+// One image from pixels to pixels, or from the result's gradient to theirs.
+// torch_ch/_steady/tensor_fill.py states it.
+#pragma once
+
+#include "levels.h"
+#include "tones.h"
+#include "walls.h"
+
+namespace ch {
+
+// Solver is Passes or Smooth. It works in T, which may be wider than the pixels need.
+template <class T, template <class> class Solver>
+class Filler {
+ public:
+  Filler(ChImages& images, const ChFill& fill, Team& team)
+      : images_(images),
+        fill_(fill),
+        cells_(cells_of(images)),
+        team_(team),
+        levels_(team),
+        solver_(images, fill, team) {}
+
+  // The solver sees the pixels times `unit`.
+  template <class Pixel>
+  void run(int64_t image, const Survey<Working<Pixel>>& known, bool two_valued, T unit) {
+    const Plane<Pixel> plane(images_, image);
+    const Tones<T> tones(known, two_valued, images_, fill_);
+    offset_ = image * cells_;
+    damaged_ = damage_of<Pixel>(images_, image, 1, own_damage_);
+    const bool in_place = std::is_same_v<Pixel, T> && !fill_.grad_result;
+    if (!in_place) own_u_.reserve(cells_);
+    u_ = in_place ? static_cast<T*>(images_.result) + offset_ : own_u_.data();
+
+    const uint8_t* bytes = nullptr;
+    if constexpr (std::is_same_v<Pixel, uint8_t> && Solver<T>::kReadsBytes) {
+      if (unit == 1 && !plane.ignore) bytes = plane.pixels;
+    }
+    const auto [any_damaged, any_ignored] = bytes ? std::pair{true, false} : read(plane, unit);
+    Lattice lattice{};
+    std::copy_n(images_.size, 3, lattice.size.begin());
+    std::copy_n(fill_.spacing, 3, lattice.spacing.begin());
+    const bool solves = any_damaged && !known.blank();
+    walled_ = solves && any_ignored;
+    if (walled_) walls_.build(lattice, damaged_, plane.ignore, u_, team_);
+    if (walled_ && walls_.cuts_off()) note(images_, kChCutOff);
+    reached_ = walled_ ? walls_.reached() : solves ? damaged_ : nullptr;
+    if (solves) {
+      levels_.build(lattice, reached_, u_, bytes, fill_.movable_below);
+      if (fill_.guess) read_guess<Pixel>(unit);
+      solver_.solve(levels_, fill_.guess);
+    }
+    if (!fill_.grad_result) return write(plane, tones, 1 / unit);
+    if constexpr (!std::is_integral_v<Pixel>) reverse(plane, known, tones, 1 / unit);
+  }
+
+ private:
+  using V = Vector<T>;
+  static constexpr int64_t kStretch = 1 << 15;
+
+  int64_t stretches() const { return (cells_ + kStretch - 1) / kStretch; }
+
+  // Calls visit(stretch, begin, count).
+  template <class Visit>
+  void for_each_stretch(Visit visit) {
+    team_.for_each(stretches(), [&](int64_t k, int) {
+      visit(k, k * kStretch, static_cast<int>(min(kStretch, cells_ - k * kStretch)));
+    });
+  }
+
+  // Returns whether any pixel is damaged, and whether any is ignored.
+  template <class Pixel>
+  std::pair<bool, bool> read(const Plane<Pixel>& plane, T unit) {
+    std::atomic<bool> any_damaged{false}, any_ignored{false};
+    for_each_stretch([&, unit](int64_t, int64_t at, int count) {
+      const Pixel* __restrict pixels = plane.pixels + at;
+      const uint8_t* __restrict damaged = damaged_ + at;
+      T* __restrict u = u_ + at;
+      for (int i = 0; i < count; ++i) {
+        const T value = pixels[i];
+        u[i] = damaged[i] ? 0 : value;
+      }
+      if (any_set(damaged, count)) any_damaged = true;
+      if (plane.ignore && any_set(plane.ignore + at, count)) {
+        const uint8_t* __restrict ignored = plane.ignore + at;
+        for (int i = 0; i < count; ++i) u[i] = ignored[i] ? 0 : u[i];
+        any_ignored = true;
+      }
+      if (unit == 1) return;
+      for (int i = 0; i < count; ++i) u[i] *= unit;
+    });
+    return {any_damaged, any_ignored};
+  }
+
+  template <class Pixel>
+  void read_guess(T unit) {
+    const auto* guess = static_cast<const Working<Pixel>*>(fill_.guess) + offset_;
+    for (int64_t i = 0; i < cells_; ++i) u_[i] = reached_[i] ? guess[i] * unit : u_[i];
+  }
+
+  // Known pixels are copied even where u is the result: arithmetic may have flushed them.
+  template <class Pixel>
+  void write(const Plane<Pixel>& plane, const Tones<T> tones, T unit) {
+    Pixel* result = static_cast<Pixel*>(images_.result) + offset_;
+    for_each_stretch([&, tones, unit](int64_t, int64_t begin, int length) {
+      for (int64_t at = begin; at < begin + length; at += kBlock) {
+        const int count = static_cast<int>(min<int64_t>(kBlock, begin + length - at));
+        const Pixel* __restrict pixels = plane.pixels + at;
+        const uint8_t* __restrict damaged = damaged_ + at;
+        if (!any_set(damaged, count)) {
+          std::copy_n(pixels, count, result + at);
+          continue;
+        }
+        T u[kBlock + Lanes<V>::kCount];  // a copy, as u may be the result
+        for (int i = 0; i < count; i += Lanes<V>::kCount) {
+          const bool any = !Lanes<V>::all_at_most(load_some<V>(damaged + i, count - i), V{});
+          store(u + i, any ? load_some<V>(u_ + at + i, count - i) : V{});
+        }
+        Pixel* __restrict out = result + at;
+        for (int i = 0; i < count; ++i) {
+          const Pixel known = pixels[i], filled = to_pixel<Pixel>(tones(u[i] * unit));
+          out[i] = damaged[i] ? filled : known;
+        }
+        for (int i = 0; reached_ != damaged_ && i < count; ++i) {
+          if (damaged[i] && !(reached_ && reached_[at + i])) out[i] = to_pixel<Pixel>(tones.blank);
+        }
+      }
+    });
+  }
+
+  // The fill scales with the pixels, so its gradient needs no unit.
+  template <class Pixel>
+  void reverse(const Plane<Pixel>& plane, const Survey<Pixel>& known, const Tones<T> tones,
+               T unit) {
+    const Pixel* grad = static_cast<const Pixel*>(fill_.grad_result) + offset_;
+    Pixel* out = static_cast<Pixel*>(fill_.grad_pixels) + offset_;
+    std::vector<std::array<T, 2>> by_ends(stretches());
+    if (reached_) {
+      for_each_stretch([&, tones, unit](int64_t k, int64_t at, int count) {
+        T by_low = 0, by_high = 0;
+        for (int64_t i = at; i < at + count; ++i) {
+          const T own = grad[i];
+          u_[i] = tones.reverse(u_[i] * unit, reached_[i] ? own : 0, by_low, by_high);
+        }
+        by_ends[k] = {by_low, by_high};
+      });
+      solver_.reverse(levels_, fill_.guess);
+      if (fill_.guess) {
+        Pixel* by_guess = static_cast<Pixel*>(fill_.grad_guess) + offset_;
+        for (int64_t i = 0; i < cells_; ++i) by_guess[i] = reached_[i] ? u_[i] : 0;
+      } else if (walled_) {
+        walls_.reverse(u_);
+      }
+    }
+    for_each_stretch([&](int64_t, int64_t at, int count) {
+      const uint8_t* __restrict damaged = damaged_ + at;
+      const Pixel* __restrict own = grad + at;
+      const T* __restrict through = u_ + at;
+      Pixel* __restrict sum = out + at;
+      const bool solved = reached_;
+      for (int i = 0; i < count; ++i) {
+        const Pixel all = own[i] + (solved ? through[i] : 0);
+        sum[i] = damaged[i] ? 0 : all;
+      }
+    });
+    for (int end = 0; end < 2; ++end) {
+      T total = 0;
+      for (const auto& part : by_ends) total += part[end];
+      if (total == 0 || !(end ? tones.follows_high : tones.follows_low)) continue;
+      share_among<Pixel>(plane, end ? known.high : known.low, total, out);
+    }
+  }
+
+  // As torch's minimum does, among the known pixels that have this value.
+  template <class Pixel>
+  void share_among(const Plane<Pixel>& plane, Pixel value, Pixel total, Pixel* grad) const {
+    using V = Vector<Pixel>;  // not the solver's
+    double ties = 0;
+    for (int64_t begin = 0; begin < cells_; begin += kStretch) {
+      V count{};
+      plane.for_each_vector(begin, min(cells_, begin + kStretch),
+                            [&](int64_t, V x, auto is)
+                                CH_LAMBDA { count = is & (x == value) ? count + 1 : count; });
+      for (int lane = 0; lane < Lanes<V>::kCount; ++lane) ties += count[lane];
+    }
+    const Pixel each = total / ties;
+    plane.for_each_vector(0, cells_, [&](int64_t at, V x, auto is) CH_LAMBDA {
+      const int count = static_cast<int>(min<int64_t>(Lanes<V>::kCount, cells_ - at));
+      const V own = load_some<V>(grad + at, count);
+      store_some(grad + at, is & (x == value) ? own + each : own, count);
+    });
+  }
+
+  ChImages& images_;
+  const ChFill& fill_;
+  const int64_t cells_;
+  Team& team_;
+  Levels<T> levels_;
+  Walls<T> walls_;
+  Solver<T> solver_;
+  Buffer<uint8_t> own_damage_;
+  Buffer<T> own_u_;
+  int64_t offset_ = 0;
+  bool walled_ = false;
+  const uint8_t *damaged_ = nullptr, *reached_ = nullptr;
+  T* u_ = nullptr;
+};
+
+}  // namespace ch

@@ -1,0 +1,164 @@
+// The levels of an image, and the first pass up through them.
+// torch_ch/_steady/pyramid.py states it.
+#pragma once
+
+#include <deque>
+#include <vector>
+
+#include "transfer.h"
+
+namespace ch {
+
+template <class T>
+struct Level {
+  Lattice lattice;
+  const uint8_t* movable;
+  T* u;      // in a reverse pass, its gradient
+  T* known;  // the share of each cell; the finest level has none
+  Transfer<T> down;
+  std::vector<Rect> tiles;  // empty until it is visited
+  Buffer<T> own_u, own_known, spare;
+  Buffer<uint8_t> own_movable;
+  const uint8_t* bytes = nullptr;  // see Stored
+
+  Stored<T> values() const { return {u, bytes, movable}; }
+};
+
+template <class T>
+struct Adder {
+  T* values;
+  CH_INLINE void operator()(size_t i, int count, Vector<T> part) const {
+    store_some(values + i, Stored<T>{values}(i, count) + part, count);
+  }
+};
+
+// The last level is never relaxed: it is a point, or has nothing to move.
+template <class T>
+class Levels {
+ public:
+  explicit Levels(Team& team) : team_(team), levels_(1) {}
+
+  void build(const Lattice& lattice, const uint8_t* damaged, T* u, const uint8_t* bytes,
+             T movable_below) {
+    Level<T>& finest = levels_[0];
+    finest.lattice = lattice;
+    finest.movable = damaged;
+    finest.u = u;
+    finest.bytes = bytes;
+    rumour_ = lattice.links ? std::ldexp(1.0, -60) : 0;
+    bool moves = true;
+    for (last_ = 0; moves && levels_[last_].lattice.cells() > 1; ++last_) {
+      if (last_ + 1 == static_cast<int>(levels_.size())) levels_.emplace_back();
+      Level<T>&fine = levels_[last_], &coarse = levels_[last_ + 1];
+      fine.tiles.clear();
+      fine.down.plan(fine.lattice, team_);
+      coarse.lattice = fine.down.coarse();
+      const size_t cells = coarse.lattice.cells();
+      coarse.own_u.reserve(cells);
+      coarse.own_known.reserve(cells);
+      coarse.own_movable.reserve(cells);
+      coarse.u = coarse.own_u.data();
+      coarse.known = coarse.own_known.data();
+      coarse.movable = coarse.own_movable.data();
+      if (last_ == 0) {
+        fine.down.average(finest_known(), coarse.known);
+      } else {
+        fine.down.average(Stored<T>{fine.known}, coarse.known);
+      }
+      moves = mark_movable(coarse, movable_below);
+    }
+  }
+
+  int last() const { return last_; }
+  Level<T>& operator[](int depth) { return levels_[depth]; }
+
+  // relax(depth) improves a level.
+  template <class Relax>
+  void first_pass(Relax relax, int depth = 0) {
+    Level<T>& level = levels_[depth];
+    if (depth < last_) {
+      T *u = level.u, *below = levels_[depth + 1].u;
+      if (depth == 0 && rumour_ > 0) {
+        level.down.average([u, known = finest_known()](size_t i, int count)
+                               CH_LAMBDA { return Stored<T>{u}(i, count) * known(i, count); },
+                           below);
+      } else {
+        level.down.average(Stored<T>{level.bytes ? nullptr : u, level.bytes, level.movable}, below);
+      }
+      first_pass(relax, depth + 1);
+    }
+    divide_by_known(depth);
+    if (depth == last_) return;
+    level.down.interpolate(levels_[depth + 1].u, level.movable, level.u, true);
+    relax(depth);
+  }
+
+  template <class Reverse>
+  void reverse_first_pass(Reverse reverse, int depth = 0) {
+    Level<T>& level = levels_[depth];
+    if (depth == last_) return divide_by_known(depth);
+    T *grad = level.u, *below = levels_[depth + 1].u;
+    reverse(depth);
+    level.down.interpolate_transposed(below, level.movable, grad, true);
+    divide_by_known(depth);
+    reverse_first_pass(reverse, depth + 1);
+    if (depth == 0) {
+      level.down.average_transposed(
+          below, [grad, known = finest_known()](size_t i, int count, Vector<T> part)
+                     CH_LAMBDA { Adder<T>{grad}(i, count, known(i, count) * part); });
+    } else {
+      level.down.average_transposed(below, Adder<T>{grad});
+    }
+  }
+
+  // Calls visit(begin, end) on stretches of a level's cells.
+  template <class Visit>
+  void for_each_stretch(int depth, Visit visit) {
+    constexpr size_t kStretch = 1 << 15;
+    const size_t cells = levels_[depth].lattice.cells();
+    team_.for_each((cells + kStretch - 1) / kStretch, [&](int64_t task, int) {
+      visit(task * kStretch, min(cells, (task + 1) * kStretch));
+    });
+  }
+
+ private:
+  // Dead cells are never averaged, so their share does not matter.
+  auto finest_known() const {
+    return [damaged = levels_[0].movable, rumour = rumour_](size_t i, int count) CH_LAMBDA {
+      using V = Vector<T>;
+      return load_some<V>(damaged + i, count) > 0 ? rumour - V{} : first_lanes<V>(count);
+    };
+  }
+
+  bool mark_movable(Level<T>& level, T movable_below) {
+    std::atomic<bool> moves{false};
+    for_each_stretch(last_ + 1, [&](size_t begin, size_t end) {
+      const T* __restrict known = level.known;
+      const uint8_t* __restrict links = level.lattice.links;
+      uint8_t* __restrict movable = level.own_movable.data();
+      const T bound = movable_below;
+      for (size_t i = begin; i < end; ++i) movable[i] = known[i] < bound;
+      if (links) {
+        for (size_t i = begin; i < end; ++i) movable[i] &= links[i] != 0;
+      }
+      if (any_set(movable + begin, static_cast<int>(end - begin))) moves = true;
+    });
+    return moves;
+  }
+
+  void divide_by_known(int depth) {
+    if (depth == 0) return;
+    for_each_stretch(depth, [&level = levels_[depth]](size_t begin, size_t end) {
+      T* __restrict u = level.u;
+      const T* __restrict known = level.known;
+      for (size_t i = begin; i < end; ++i) u[i] /= known[i] > 0 ? known[i] : 1;
+    });
+  }
+
+  Team& team_;
+  std::deque<Level<T>> levels_;
+  int last_ = 0;
+  T rumour_ = 0;
+};
+
+}  // namespace ch

@@ -1,0 +1,222 @@
+// "smooth": conjugate gradients, preconditioned by one cycle through the levels, in double.
+// torch_ch/_presets/smooth.py states it.
+#pragma once
+
+#include <numeric>
+
+#include "../status.h"
+#include "band.h"
+#include "levels.h"
+
+namespace ch {
+
+template <class T>
+class Smooth {
+ public:
+  static constexpr int kWorkACell = 8;
+  static constexpr bool kReadsBytes = false;
+
+  Smooth(ChImages& images, const ChFill& fill, Team& team)
+      : images_(images),
+        team_(team),
+        steps_(chebyshev(static_cast<int>(fill.constants[0]), fill.constants[1])),
+        tolerance_(fill.constants[images.pixel_bytes == 8 ? 3 : 2]),
+        most_iterations_(static_cast<int>(fill.constants[4])) {}
+
+  void solve(Levels<T>& levels, bool) {
+    build(levels);
+    levels.first_pass([](int) {});
+    const Band<double>& band = finest();
+    band.read(levels[0].u, band.u);
+    band.apply(band.u,
+               [&](size_t k, V excess) { residual().set(k, band.where_movable(k, excess)); });
+    invert();
+    band.for_each([&](size_t k) {
+      band.write(levels[0].u, k, [&](V start) { return start - solution_.get(k); });
+    });
+  }
+
+  void reverse(Levels<T>& levels, bool) {
+    const Band<double>& band = finest();
+    band.read(levels[0].u, residual());
+    band.for_each([&](size_t k) { residual().set(k, band.where_movable(k, residual().get(k))); });
+    invert();
+    band.apply(solution_, [&](size_t k, V excess) {
+      band.write(levels[0].u, k, [&](V grad) {
+        return grad - excess - band.where_movable(k, grad - excess);  // the start does not matter
+      });
+    });
+  }
+
+ private:
+  using V = Doubles;
+  using Field = Band<double>::Field;
+  static constexpr int kLanes = Lanes<V>::kCount;
+
+  struct Entry {
+    uint32_t other;
+    float weight;  // a small multiple of a power of two, so exact
+  };
+
+  // A sparse matrix between two bands, with a row for each of a field's values.
+  struct Matrix {
+    std::vector<size_t> starts;
+    std::vector<Entry> entries;
+
+    CH_INLINE V times(const Field& field, size_t vector) const {
+      const double* x = field.at(0);
+      V sums{};
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const size_t row = vector * kLanes + lane;
+        double sum = 0;
+        for (size_t k = starts[row]; k < starts[row + 1]; ++k) {
+          sum += entries[k].weight * x[entries[k].other];
+        }
+        sums[lane] = sum;
+      }
+      return sums;
+    }
+  };
+
+  struct Stage {
+    Band<double> band;
+    Field source, left;
+    Matrix up, down;  // from the next stage, and to it
+    double scale;
+  };
+
+  Band<double>& finest() { return stages_[0].band; }
+  Field& residual() { return stages_[0].source; }
+
+  void build(Levels<T>& levels) {
+    count_ = levels.last();
+    while (static_cast<int>(stages_.size()) < count_) stages_.emplace_back();
+    for (int depth = 0; depth < count_; ++depth) {
+      Stage& stage = stages_[depth];
+      stage.band.build(levels[depth].lattice, levels[depth].movable, 0, team_);
+      stage.source.assign_zeros(stage.band.size());
+      stage.left.assign_zeros(stage.band.size());
+    }
+    for (int depth = 0; depth + 1 < count_; ++depth) {
+      link(stages_[depth], stages_[depth + 1].band, levels[depth], levels[depth + 1].movable);
+    }
+  }
+
+  static void link(Stage& stage, const Band<double>& coarse, const Level<T>& level,
+                   const uint8_t* coarse_movable) {
+    const Transfer<T>& transfer = level.down;
+    stage.scale =
+        std::pow(transfer.coarse().finest() / level.lattice.finest(), 4) / transfer.children();
+    Matrix &up = stage.up, &down = stage.down;
+    up.starts.assign(1, 0);
+    up.entries.clear();
+    down.starts.assign(coarse.size() * kLanes + 2, 0);
+    for (size_t k = 0; k < stage.band.size(); ++k) {
+      const size_t cell = stage.band.cell_of(k);
+      Place place = level.lattice.place(cell);
+      for (int lane = 0; lane < kLanes; ++lane, ++place[2]) {
+        if (place[2] < level.lattice.size[2] && level.movable[cell + lane]) {
+          transfer.for_each_parent(place, [&](size_t parent, T weight) {
+            if (!coarse_movable[parent]) return;
+            const auto position = static_cast<uint32_t>(coarse.position(parent));
+            up.entries.push_back({position, static_cast<float>(weight)});
+            ++down.starts[position + 2];
+          });
+        }
+        up.starts.push_back(up.entries.size());
+      }
+    }
+    // A counting sort transposes it.
+    std::partial_sum(down.starts.begin(), down.starts.end(), down.starts.begin());
+    down.entries.resize(up.entries.size());
+    for (size_t row = 0; row + 1 < up.starts.size(); ++row) {
+      for (size_t k = up.starts[row]; k < up.starts[row + 1]; ++k) {
+        const Entry& entry = up.entries[k];
+        down.entries[down.starts[entry.other + 1]++] = {static_cast<uint32_t>(row), entry.weight};
+      }
+    }
+  }
+
+  // From a stage's source to its band's u.
+  void cycle(int depth) {
+    Stage& stage = stages_[depth];
+    Band<double>& band = stage.band;
+    band.for_each([&](size_t k) { band.u.set(k, V{}); });
+    band.relax(steps_, &stage.source);
+    if (depth + 1 < count_) {
+      Stage& next = stages_[depth + 1];
+      band.apply(band.u,
+                 [&](size_t k, V image) { stage.left.set(k, stage.source.get(k) - image); });
+      next.band.for_each(
+          [&](size_t k) { next.source.set(k, stage.scale * stage.down.times(stage.left, k)); });
+      cycle(depth + 1);
+      band.for_each(
+          [&](size_t k) { band.u.set(k, band.u.get(k) + stage.up.times(next.band.u, k)); });
+    }
+    band.relax(steps_, &stage.source);
+  }
+
+  struct Measures {
+    double dot = 0, largest = 0;  // of two fields, and of the first
+  };
+
+  Measures measure(const Field& a, const Field& b) {
+    parts_.assign(finest().tasks(), {});
+    finest().for_each_task([&](size_t task, size_t begin, size_t end) {
+      V dot{}, largest{};
+      for (size_t k = begin; k < end; ++k) {
+        dot += a.get(k) * b.get(k);
+        largest = Lanes<V>::max_magnitude(largest, a.get(k));
+      }
+      for (int lane = 0; lane < kLanes; ++lane) {
+        parts_[task] = {parts_[task].dot + dot[lane], max(parts_[task].largest, largest[lane])};
+      }
+    });
+    Measures all;
+    for (const Measures& part : parts_) all = {all.dot + part.dot, max(all.largest, part.largest)};
+    return all;
+  }
+
+  // From the residual, which it uses up, to the solution.
+  void invert() {
+    Band<double>& band = finest();
+    const Field &r = residual(), &image = stages_[0].left;
+    solution_.assign_zeros(band.size());
+    direction_.assign_zeros(band.size());
+    const double unit = measure(r, r).largest;
+    if (!(unit > 0)) return;
+    band.for_each([&](size_t k) { r.set(k, r.get(k) / unit); });
+    double before = 1, last_change = 0;
+    for (int iteration = 0; !cancelled(images_); ++iteration) {
+      if (iteration == most_iterations_) return note(images_, kChUnsettled);
+      cycle(0);
+      const auto [energy, estimate] = measure(band.u, r);
+      const double wanted = tolerance_ * measure(solution_, solution_).largest;
+      if (!(energy > 0 && max(estimate, last_change) > wanted)) break;
+      const double kept = energy / before;
+      band.for_each([&](size_t k) { direction_.set(k, band.u.get(k) + kept * direction_.get(k)); });
+      band.apply(direction_, [&](size_t k, V x) { image.set(k, band.where_movable(k, x)); });
+      const Measures along = measure(direction_, image);
+      const double step = energy / along.dot;
+      band.for_each([&](size_t k) {
+        solution_.set(k, solution_.get(k) + step * direction_.get(k));
+        r.set(k, r.get(k) - step * image.get(k));
+      });
+      before = energy;
+      last_change = step * along.largest;
+    }
+    band.for_each([&](size_t k) { solution_.set(k, unit * solution_.get(k)); });
+  }
+
+  ChImages& images_;
+  Team& team_;
+  const std::vector<ChebyshevStep> steps_;
+  const double tolerance_;
+  const int most_iterations_;
+  std::deque<Stage> stages_;
+  int count_ = 0;
+  Field solution_, direction_;
+  std::vector<Measures> parts_;
+};
+
+}  // namespace ch

@@ -1,0 +1,66 @@
+// From the solver's values to the fill: sharpened, and clamped. `_toned` in
+// torch_ch/_steady/tensor_fill.py states it.
+#pragma once
+
+#include "../survey.h"
+
+namespace ch {
+
+template <class Pixel, class T = Working<Pixel>>
+bool is_two_valued(const Plane<Pixel>& plane, int64_t cells, const Survey<T>& known) {
+  using V = Vector<T>;
+  // Most images show a third value within their first stretch.
+  for (int64_t begin = 0, length = 256; begin < cells; begin += length, length *= 2) {
+    V others{};
+    plane.for_each_vector(begin, min(cells, begin + length), [&](int64_t, V x, auto is) CH_LAMBDA {
+      others = is & (x > known.low) & (x < known.high) ? splat<V>(1) : others;
+    });
+    if (!Lanes<V>::all_at_most(others, V{})) return false;
+  }
+  return true;
+}
+
+template <class T>
+class Tones {
+ public:
+  template <class Own>
+  Tones(const Survey<Own>& known, bool two_valued, const ChImages& images, const ChFill& fill)
+      : sharp_(two_valued || fill.tone == kChBinary), contrast_(sharp_ ? fill.contrast : 1) {
+    const Interval<Own> range = known.range(images), own = known.own_range();
+    blank = images.has_range ? range.middle() : 0;
+    range_ = {range.low, range.high};
+    if (two_valued) range_ = {clamp(own.low), clamp(own.high)};
+    if (!fill.clamps && !images.has_range) range_ = {-INFINITY, INFINITY};
+    follows_low = fill.clamps && (two_valued || !images.has_range) && range_.low == own.low;
+    follows_high = fill.clamps && (two_valued || !images.has_range) && range_.high == own.high;
+    middle_ = sharp_ ? range_.middle() : 0;
+    rounding_ =
+        static_cast<T>(fill.rounding) * range_.high - static_cast<T>(fill.rounding) * range_.low;
+  }
+
+  CH_INLINE T operator()(T value) const { return clamp(sharpened(value)); }
+
+  // Returns the value's gradient, and adds to those of the range's ends.
+  CH_INLINE T reverse(T value, T grad, T& by_low, T& by_high) const {
+    value = sharpened(value);
+    const T low = range_.low - value > rounding_ ? grad : 0;
+    const T high = value - range_.high > rounding_ ? grad : 0;
+    const T inside = grad - low - high, slope = contrast_;
+    by_low += low + inside * (1 - slope) / 2;
+    by_high += high + inside * (1 - slope) / 2;
+    return inside * slope;
+  }
+
+  T blank;                         // for damage that no known pixel reaches
+  bool follows_low, follows_high;  // whether that end of the range is the known pixels' own
+
+ private:
+  CH_INLINE T clamp(T value) const { return min(max(value, range_.low), range_.high); }
+  CH_INLINE T sharpened(T value) const { return middle_ + contrast_ * (value - middle_); }
+
+  bool sharp_;
+  T contrast_, middle_, rounding_;
+  Interval<T> range_;
+};
+
+}  // namespace ch

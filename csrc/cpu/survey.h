@@ -1,0 +1,119 @@
+// The range of each image's known pixels, and on request their first two moments.
+#pragma once
+
+#include <limits>
+#include <vector>
+
+#include "pixels.h"
+#include "status.h"
+#include "team.h"
+
+namespace ch {
+
+template <class T>
+struct Interval {
+  T low, high;
+
+  // Halved first, so that no finite range overflows.
+  T middle() const { return high / 2 + low / 2; }
+  T half() const {
+    const T half = high / 2 - low / 2;
+    return half < std::numeric_limits<T>::min() ? 1 : half;
+  }
+};
+
+template <class T>
+struct Survey {
+  static constexpr T kInfinity = std::numeric_limits<T>::infinity();
+  T low = kInfinity, high = -kInfinity;
+  T poison = 0;                                   // NaN once a known pixel is not finite
+  double count = 0, sum = 0, sum_of_squares = 0;  // with the range mapped to [-1, 1]
+
+  bool blank() const { return low > high; }
+  Interval<T> own_range() const { return blank() ? Interval<T>{0, 0} : Interval<T>{low, high}; }
+  Interval<T> range(const ChImages& images) const {
+    if (!images.has_range) return own_range();
+    return {static_cast<T>(images.low), static_cast<T>(images.high)};
+  }
+
+  void add(const Survey& other) {
+    low = min(low, other.low);
+    high = max(high, other.high);
+    poison += other.poison;
+    count += other.count;
+    sum += other.sum;
+    sum_of_squares += other.sum_of_squares;
+  }
+};
+
+template <class Pixel, class T = Working<Pixel>>
+Survey<T> find_range(const Plane<Pixel>& plane, int64_t begin, int64_t end, const Survey<T>&) {
+  using V = Vector<T>;
+  V low = splat<V>(INFINITY), high = -low, poison{};
+  plane.for_each_vector(begin, end, [&](int64_t, V x, auto known) CH_LAMBDA {
+    low = known ? min(low, x) : low;
+    high = known ? max(high, x) : high;
+    poison = known ? poison + (x - x) : poison;
+  });
+  Survey<T> piece;
+  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) {
+    piece.add({low[lane], high[lane], poison[lane]});
+  }
+  return piece;
+}
+
+template <class Pixel, class T = Working<Pixel>>
+Survey<T> find_moments(const Plane<Pixel>& plane, int64_t begin, int64_t end,
+                       const Survey<T>& whole) {
+  using V = Vector<T>;
+  const T middle = whole.own_range().middle(), half = whole.own_range().half();
+  V count{}, sum{}, squares{};
+  plane.for_each_vector(begin, end, [&](int64_t, V x, auto known) CH_LAMBDA {
+    x = known ? (x - middle) / half : V{};
+    count = known ? count + 1 : count;
+    sum += x;
+    squares += x * x;
+  });
+  Survey<T> piece;
+  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) {
+    piece.count += count[lane];
+    piece.sum += sum[lane];
+    piece.sum_of_squares += squares[lane];
+  }
+  return piece;
+}
+
+// Also writes the known ranges and their note. Returns nothing if a known pixel is not finite.
+template <class Pixel, class T = Working<Pixel>>
+std::vector<Survey<T>> survey(ChImages& images, Team& team, bool with_moments) {
+  constexpr int kPiece = 1 << 15;  // cells; fixed, so that sums do not depend on the thread count
+  const int64_t cells = cells_of(images), pieces = (cells + kPiece - 1) / kPiece;
+  const int64_t per_task = max<int64_t>(1, kPiece / cells), total = images.count * pieces;
+  std::vector<Survey<T>> parts(total), wholes(images.count);
+  const auto pass = [&](auto find) {
+    team.for_each((total + per_task - 1) / per_task, [&](int64_t task, int) {
+      for (int64_t k = task * per_task; k < min(total, (task + 1) * per_task); ++k) {
+        const int64_t image = k / pieces, first = k % pieces * kPiece;
+        parts[k] = find({images, image}, first, min(cells, first + kPiece), wholes[image]);
+      }
+    });
+    for (int64_t k = 0; k < total; ++k) wholes[k / pieces].add(parts[k]);
+  };
+  pass(find_range<Pixel>);
+
+  const double margin = (images.high - images.low) * images.margin;
+  bool usable = true;
+  double* out = images.known_range;
+  for (const Survey<T>& whole : wholes) {
+    *out++ = whole.poison == 0 ? whole.low : whole.poison;
+    *out++ = whole.high;
+    usable &= whole.poison == 0;
+    const bool outside = whole.low < images.low - margin || whole.high > images.high + margin;
+    if (!usable || whole.blank() || (images.has_range && outside)) note(images, kChOddRange);
+  }
+  if (!usable) return {};
+  if (with_moments) pass(find_moments<Pixel>);
+  return wholes;
+}
+
+}  // namespace ch

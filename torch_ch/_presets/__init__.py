@@ -1,0 +1,65 @@
+"""The presets of `inpaint`. Each module owns its defaults, its checks and its steps.
+
+A module has OPTIONS and TONES, which it honours, and plan(options, spatial_dims), which checks
+them and returns something to call with the fields.
+"""
+
+from types import ModuleType
+from typing import Protocol
+
+from torch import Tensor
+
+from .._call import Fields, Info
+from .._options import BACKENDS, Options, check_choice
+from . import multiscale, paper, smooth, steered
+
+
+class Plan(Protocol):
+    @property
+    def takes_walls(self) -> bool:
+        """Whether the fields may have pixels to ignore."""
+
+    def __call__(self, fields: Fields) -> tuple[Tensor, Info | None]: ...
+
+
+PRESETS: dict[str, ModuleType] = {
+    "paper": paper,
+    "steered": steered,
+    "smooth": smooth,
+    "multiscale": multiscale,
+}
+_EVERYWHERE = ("backend", "return_info", "value_range", "channel_axis", "tone")
+_TONES = ("auto", "binary", "grey", "gray", "labels")
+
+
+def chosen(name: str, options: Options) -> str:
+    """Calls that set a part of the time stepping keep the meaning that it has."""
+    if name != "auto":
+        check_choice("preset", name, ("auto", *PRESETS))
+        return name
+    return "multiscale" if any(option in options for option in multiscale.OPTIONS) else "steered"
+
+
+def plan(name: str, options: Options, spatial_dims: int) -> Plan:
+    preset = PRESETS[chosen(name, options)]
+    check_choice("spatial_dims", spatial_dims, (1, 2, 3))
+    check_choice("backend", options.get("backend", "auto"), BACKENDS)
+    tone = options.get("tone", "auto")
+    check_choice("tone", tone, _TONES)
+    tone = "grey" if tone == "gray" else tone
+    if tone not in preset.TONES:
+        able = [other for other in PRESETS if tone in PRESETS[other].TONES]
+        raise ValueError(_refusal(f"tone={tone!r}", name, options, able))
+    for option in options:
+        if option not in _EVERYWHERE and option not in preset.OPTIONS:
+            able = [other for other in PRESETS if option in PRESETS[other].OPTIONS]
+            raise ValueError(_refusal(option, name, options, able))
+    return preset.plan({**options, "tone": tone}, spatial_dims)
+
+
+def _refusal(option: str, name: str, options: Options, able: list[str]) -> str:
+    remedy = f"{option} needs preset={' or '.join(map(repr, able))}"
+    if name != "auto":
+        return f"{remedy}; preset={name!r} cannot honour it"
+    cause = next(other for other in multiscale.OPTIONS if other in options)
+    return f"{remedy}, but {cause} makes preset='auto' choose 'multiscale'; name one or drop one"

@@ -1,0 +1,132 @@
+"""For smooth fields: L L u = 0 with A = I, solved to convergence. csrc/cpu/steady/smooth.h is its
+compiled twin.
+
+The steered passes would settle on the coarse levels' errors, which are large near a border or a
+wall. So here the same levels and relaxation only precondition conjugate gradients.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._call import Info
+from .._errors import UNSETTLED, ConvergenceError
+from .._options import Options
+from .._steady.arguments import METHODS, Method
+from .._steady.pyramid import Pyramid
+from .._steady.stencil import Stencil, isotropic_weights
+from . import steady
+
+OPTIONS, TONES = steady.OPTIONS, ("auto", "grey")
+_STEPS, _LOWEST = 4, 0.02  # of each relaxation
+_NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
+_FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-6, 1e-11  # on the last changes, over the whole change
+_MOST_ITERATIONS = 5000
+
+
+class SmoothInfo(Info):
+    preset = "smooth"
+
+
+def plan(options: Options, spatial_dims: int) -> steady.Steady:
+    return steady.plan("smooth", options, spatial_dims, 1, (0, 0), SmoothInfo)
+
+
+class _System:
+    """B = L L on the damage, which is symmetric and positive definite."""
+
+    def __init__(self, pyramid: Pyramid, tolerance: float) -> None:
+        self._levels, self._tolerance = pyramid.levels, tolerance
+        self._space = list(self._levels[0].grid.axes)
+        self._stencils = [
+            Stencil(isotropic_weights(level.grid, torch.float64), level.movable, 0.0)
+            for level in self._levels
+        ]
+
+    def apply(self, u: Tensor, depth: int = 0) -> Tensor:
+        return self._stencils[depth].apply(u) * self._levels[depth].movable
+
+    def solve(self, source: Tensor) -> Tensor:
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return (a * b).sum(self._space, keepdim=True)
+
+        def largest(x: Tensor) -> Tensor:
+            return x.abs().amax(self._space, keepdim=True)
+
+        residual = source * self._levels[0].movable
+        unit = largest(residual).clamp(min=torch.finfo(source.dtype).tiny)
+        residual = residual / unit
+        u, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+        before, step = torch.ones_like(unit), torch.zeros_like(unit)
+        moving = torch.ones_like(unit, dtype=torch.bool)
+        for _ in range(_MOST_ITERATIONS):
+            estimate = self._cycle(residual, 0)
+            energy = dot(residual, estimate)
+            change = torch.maximum(largest(estimate), step * largest(direction))
+            moving = moving & (energy > 0) & (change > self._tolerance * largest(u))
+            if not moving.any():
+                return u * unit
+            direction = estimate + torch.where(moving, energy / before, 0) * direction
+            image = self.apply(direction)
+            step = torch.where(moving, energy / dot(direction, image), 0)
+            u, residual, before = u + step * direction, residual - step * image, energy
+        raise ConvergenceError(UNSETTLED)
+
+    def _cycle(self, source: Tensor, depth: int) -> Tensor:
+        grid, movable, _, down = self._levels[depth]
+        if down is None:
+            return torch.zeros_like(source)
+        relax = self._stencils[depth].relax
+        u = relax(torch.zeros_like(source), _STEPS, _LOWEST, source)
+        left = down.interpolate_transposed(source * movable - self.apply(u, depth))
+        # Each level's operator is in units of its own finest spacing.
+        scale = (down.coarse.finest / grid.finest) ** 4 / down.children
+        u = u + movable * down.interpolate(self._cycle(scale * left, depth + 1))
+        return relax(u, _STEPS, _LOWEST, source)
+
+
+class _Inverse(torch.autograd.Function):
+    """A symmetric linear map is its own derivative, in either mode."""
+
+    @staticmethod
+    def forward(source: Tensor, system: _System) -> Tensor:
+        return system.solve(source)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _System], output: Tensor) -> None:
+        ctx.system = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _Inverse.apply(grad, ctx.system), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return _Inverse.apply(tangent, ctx.system)
+
+
+def _solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:
+    tolerance = _FLOAT64_TOLERANCE if u.dtype == torch.float64 else _FLOAT32_TOLERANCE
+    system = _System(pyramid, tolerance)
+    # In float32, rounding would swamp a wide hole's slowest modes.
+    precise = u.double()
+    start = pyramid.first_pass(precise.detach(), lambda level, _: level)
+    start = torch.where(pyramid.levels[0].movable, start, precise)
+    return (start - _Inverse.apply(system.apply(start), system)).to(u.dtype)
+
+
+METHODS["smooth"] = Method(
+    _solve,
+    _NOTHING_KNOWN,
+    clamps=False,
+    has_fixed_steps=False,
+    kernel="ch_smooth",
+    constants=lambda dims: (
+        _STEPS,
+        _LOWEST,
+        _FLOAT32_TOLERANCE,
+        _FLOAT64_TOLERANCE,
+        _MOST_ITERATIONS,
+    ),
+)

@@ -1,0 +1,68 @@
+"""What the presets that find a steady state share: their options, and their call."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _options
+from .._call import Fields, Info
+from .._op.fill import fill, runs_natively
+from .._options import Options
+from .._pixels import working_dtype
+from .._steady.arguments import FillInputs, FillSettings
+
+OPTIONS = ("ignore", "spacing")
+_WIDEST_RATIO = 1000  # of spacings; the weights go with its square
+
+
+class Steady(NamedTuple):
+    """Checked options, to be called with the fields."""
+
+    settings: FillSettings
+    steps: tuple[int, int]
+    info: type[Info] | None
+    takes_walls: bool = True
+
+    def __call__(self, fields: Fields) -> tuple[Tensor, Info | None]:
+        image, settings = fields.image, self.settings
+        result = fill(FillInputs(image, fields.mask, fields.ignore, fields.initial_guess), settings)
+        if self.info is None:
+            return result, None
+        batch = image.shape[: image.ndim - len(settings.spacing)]
+        ones = torch.ones(batch, dtype=torch.long, device=image.device)
+        return result, self.info(
+            "native" if runs_natively(settings.backend, image.device) else "torch",
+            ones,
+            torch.zeros_like(ones, dtype=working_dtype(image.dtype)),
+            ones[..., None] * torch.tensor(self.steps, device=image.device),
+        )
+
+
+def plan(
+    method: str,
+    options: Options,
+    spatial_dims: int,
+    passes: int,
+    steps: tuple[int, int],
+    info: type[Info],
+) -> Steady:
+    spacing = [1.0] * spatial_dims
+    if "spacing" in options:
+        spacing = _options.per_axis("spacing", options["spacing"], spatial_dims)
+        if max(spacing) > _WIDEST_RATIO * min(spacing):
+            raise ValueError(
+                f"spacing={tuple(spacing)} differs between axes by over {_WIDEST_RATIO} times; "
+                "give all in one unit, or fill the slices apart with a lower spatial_dims"
+            )
+        spacing = [size / min(spacing) for size in spacing]
+    settings = FillSettings(
+        method,
+        passes,
+        spacing,
+        _options.checked_range(options.get("value_range")),
+        options["tone"],
+        "channel_axis" in options,
+        options.get("backend", "auto"),
+    )
+    return Steady(settings, steps, info if options.get("return_info") else None)

@@ -1,0 +1,140 @@
+"""Which cells of a level are joined, and how values pass between levels.
+
+Fields are (*batch, *space), so spatial axes are counted from the end. Axes are halved one at a
+time. Two cells merge unless a wall runs between them; their parent is then dead, like an ignored
+pixel. So a wall stays closed on every level, and is never more than a cell thick.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_ALIKE = 2**0.5  # axes are halved together if their spacings are within this ratio
+
+
+def shifted(x: Tensor, axis: int, offset: int) -> Tensor:
+    """Entry i is x[i + offset], and zero beyond the ends."""
+    reach = abs(offset)
+    padded = functional.pad(x, (0, 0) * (-1 - axis) + (reach, reach))
+    return padded.narrow(axis, reach + offset, x.shape[axis])
+
+
+def _pairs(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    padded = functional.pad(x, (0, 0) * (-1 - axis) + (0, x.shape[axis] % 2))
+    first, second = padded.unflatten(axis, (-1, 2)).unbind(axis)
+    return first, second
+
+
+def _woven(first: Tensor, second: Tensor, axis: int, size: int) -> Tensor:
+    return torch.stack([first, second], axis).flatten(axis - 1, axis).narrow(axis, 0, size)
+
+
+class Grid(NamedTuple):
+    live: Tensor
+    joined: tuple[Tensor, ...]  # for each axis: whether a cell is joined to the next
+    spacing: tuple[float, ...]
+
+    @property
+    def axes(self) -> range:
+        return range(-len(self.spacing), 0)
+
+    @property
+    def long_axes(self) -> list[int]:
+        return [axis for axis in self.axes if self.live.shape[axis] > 1]
+
+    @property
+    def finest(self) -> float:
+        """The smallest spacing of an axis that has more than one cell."""
+        return min([self.spacing[axis] for axis in self.long_axes] or [1.0])
+
+
+def grid_of(live: Tensor, spacing: Sequence[float]) -> Grid:
+    joined = tuple(live & shifted(live, axis, 1) for axis in range(-len(spacing), 0))
+    return Grid(live, joined, tuple(spacing))
+
+
+class _Halving(NamedTuple):
+    """Along one axis. Each pair has an entry for the first child and one for the second."""
+
+    axis: int
+    size: int
+    share: tuple[Tensor, Tensor]  # of the child in its parent's mean
+    near: tuple[Tensor, Tensor]  # whether the child starts from its parent
+    far: tuple[Tensor, Tensor]  # how far it leans to the parent's neighbour on its side
+
+
+def _halve(fine: Grid, axis: int, dtype: torch.dtype) -> tuple[Grid, _Halving]:
+    children = _pairs(fine.live, axis)
+    within, onwards = _pairs(fine.joined[axis], axis)
+    live = within | (children[0] ^ children[1])
+    joined = []
+    for other in fine.axes:
+        touching = onwards if other == axis else torch.logical_or(*_pairs(fine.joined[other], axis))
+        joined.append(touching & live & shifted(live, other, 1))
+    whole = live.to(dtype)
+    share = [child * whole / (1 + within.to(dtype)) for child in children]
+    # The child of a dead parent takes after the neighbour that it is joined to.
+    reaches = shifted(onwards & live, axis, -1), onwards & shifted(live, axis, 1)
+    far = [reach * (1 - 0.75 * whole) for reach in reaches]
+    near = [child * whole for child in children]
+    spacing = tuple(fine.spacing[a] * (2 if a == axis else 1) for a in fine.axes)
+    halving = _Halving(
+        axis, fine.live.shape[axis], (share[0], share[1]), (near[0], near[1]), (far[0], far[1])
+    )
+    return Grid(live, tuple(joined), spacing), halving
+
+
+class Transfer:
+    """From a level to the next coarser one, `coarse`, and back."""
+
+    def __init__(self, fine: Grid, dtype: torch.dtype) -> None:
+        self.coarse = fine
+        self._halvings = []
+        for axis in fine.long_axes:
+            if fine.spacing[axis] < _ALIKE * fine.finest:
+                self.coarse, halving = _halve(self.coarse, axis, dtype)
+                self._halvings.append(halving)
+        self.children = 2 ** len(self._halvings)
+
+    def average(self, x: Tensor) -> Tensor:
+        for axis, _, share, _, _ in self._halvings:
+            first, second = _pairs(x, axis)
+            x = share[0] * first + share[1] * second
+        return x
+
+    def interpolate(self, x: Tensor) -> Tensor:
+        for axis, size, _, near, far in self._halvings[::-1]:
+            own = near[0] * x, near[1] * x
+            first = own[0] + far[0] * (shifted(x, axis, -1) - own[0])
+            second = own[1] + far[1] * (shifted(x, axis, 1) - own[1])
+            x = _woven(first, second, axis, size)
+        return x
+
+    def interpolate_transposed(self, x: Tensor) -> Tensor:
+        for axis, _, _, near, far in self._halvings:
+            first, second = _pairs(x, axis)
+            own = near[0] * (1 - far[0]) * first + near[1] * (1 - far[1]) * second
+            x = own + shifted(far[0] * first, axis, 1) + shifted(far[1] * second, axis, -1)
+        return x
+
+
+def peel(u: Tensor, damaged: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """A rough fill that crosses no wall, and the damage that it does not reach.
+
+    Layer by layer from the known pixels, each cell takes the mean of its neighbours so far. `u`
+    is zero where it is not known.
+    """
+
+    def around(x: Tensor) -> Tensor:
+        return torch.stack([shifted(x, a, step) for a in grid.axes for step in (-1, 1)]).sum(0)
+
+    while True:
+        count = around(grid.live & ~damaged)
+        layer = damaged & (count > 0)
+        if not layer.any():
+            return u, damaged
+        u = torch.where(layer, around(u) / count.clamp(min=1), u)
+        damaged = damaged & ~layer

@@ -1,0 +1,59 @@
+"""The levels of an image, and the first pass up through them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tracing import is_plain
+from .grid import Grid, Transfer
+
+_RUMOUR = 2.0**-60  # the weight of a damaged pixel's rough fill: it counts where nothing else does
+
+
+class Level(NamedTuple):
+    grid: Grid
+    movable: Tensor
+    known: Tensor  # the share of each cell
+    down: Transfer | None  # to the next level
+
+
+class Pyramid:
+    """A coarse cell is movable if less than `movable_below` of it is known. The last level is
+    never relaxed: it is a point, or has nothing to move."""
+
+    def __init__(
+        self, grid: Grid, damaged: Tensor, dtype: torch.dtype, movable_below: float, *, walled: bool
+    ) -> None:
+        self._walled = walled
+        known = (grid.live & ~damaged).to(dtype)
+        known = known + _RUMOUR * damaged if walled else known
+        # Elsewhere, to look would stall the device or break the graph.
+        may_look = damaged.device.type == "cpu" and is_plain(damaged)
+        self.levels: list[Level] = []
+        movable = damaged
+        while grid.long_axes and (not may_look or movable.any()):
+            down = Transfer(grid, dtype)
+            self.levels.append(Level(grid, movable, known, down))
+            grid, known = down.coarse, down.average(known)
+            movable = grid.live & (known < movable_below)
+        self.levels.append(Level(grid, movable, known, None))
+
+    def first_pass(self, u: Tensor, relax: Callable[[Tensor, int], Tensor]) -> Tensor:
+        """Cells start as the mean of their known pixels, and movable ones from the level below.
+
+        In the damage `u` is zero, or with walls a rough fill. relax(u, depth) improves a level.
+        """
+
+        def solved(weighted: Tensor, depth: int) -> Tensor:
+            _, movable, known, down = self.levels[depth]
+            own = weighted / torch.where(known > 0, known, 1)
+            if down is None:
+                return own
+            start = down.interpolate(solved(down.average(weighted), depth + 1))
+            if self._walled:  # dead cells leave gaps in the level below
+                start = start + (1 - down.interpolate(down.coarse.live.to(u.dtype))) * own
+            return relax(torch.where(movable, start, own), depth)
+
+        return solved(u * self.levels[0].known, 0)

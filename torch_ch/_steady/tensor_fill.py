@@ -1,0 +1,78 @@
+"""From pixels to pixels in tensor code, for any device. csrc/cpu/fill.cpp is its compiled twin."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._pixels import as_truth, clamped, in_working_dtype, keep_known, known_range
+from .arguments import METHODS, FillInputs, FillSettings
+from .grid import grid_of, peel
+from .pyramid import Pyramid
+
+CONTRAST = 4.0  # it narrows a two-level image's edge to about a pixel, without moving it
+
+
+def tensor_fill(
+    inputs: FillInputs, settings: FillSettings, damaged: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The result, and the damage that walls cut off from every known pixel."""
+    image, method = in_working_dtype(inputs.image), METHODS[settings.method]
+    dims, walled = len(settings.spacing), inputs.ignore is not None
+    everywhere = torch.ones(image.shape[-dims:], dtype=torch.bool, device=image.device)
+    damaged = damaged & everywhere
+    live = everywhere if inputs.ignore is None else damaged | ~as_truth(inputs.ignore)
+    known = live & ~damaged
+    low, high = known_range(image, known, dims)
+
+    u = torch.where(known, image, 0)
+    guess = None if inputs.guess is None else torch.where(damaged, inputs.guess.to(u.dtype), u)
+    unit = _unit(u if guess is None else guess, dims)
+    u, cut_off = u * unit, torch.zeros_like(damaged)
+    if walled:
+        u, cut_off = peel(u, damaged, grid_of(live, settings.spacing))
+    reached = damaged & ~cut_off
+    grid = grid_of(live & ~cut_off if walled else live, settings.spacing)
+    pyramid = Pyramid(grid, reached, u.dtype, method.movable_below, walled=walled)
+    guess = None if guess is None else torch.where(reached, guess * unit, u)
+    value = method.solve(u, guess, pyramid, settings.passes) / unit
+
+    blank = low == torch.inf
+    low, high = torch.where(blank, 0, low), torch.where(blank, 0, high)
+    if method.clamps:
+        value = _toned(value, ~known | (image == low) | (image == high), low, high, settings)
+    elif settings.value_range is not None:
+        value = clamped(value, *(torch.full_like(low, x) for x in settings.value_range))
+    value = torch.where(blank | cut_off, blank_value(settings), value)
+    return keep_known(inputs.image, value, damaged), cut_off & ~blank
+
+
+def blank_value(settings: FillSettings) -> float:
+    low, high = settings.value_range or (0.0, 0.0)
+    return low / 2 + high / 2
+
+
+def _unit(u: Tensor, dims: int) -> Tensor:
+    """A power of two, so it costs no precision. It is 1 unless the values come near the limits
+    of their dtype."""
+    exponent = math.frexp(torch.finfo(u.dtype).max)[1]
+    size = u.detach().abs().amax(list(range(-dims, 0)), keepdim=True)
+    one, far = torch.ones_like(size), 2.0 ** (exponent * 9 // 16)
+    small = torch.where(size < 2.0 ** (-exponent // 8), one * far, one)
+    return torch.where(size > 2.0 ** (exponent * 7 // 16), one / far, small)
+
+
+def _toned(
+    value: Tensor, at_an_end: Tensor, low: Tensor, high: Tensor, settings: FillSettings
+) -> Tensor:
+    """Sharpened on request, or if every known pixel is one of two values; and clamped."""
+    # Channels are sharpened all or none, or an edge would get a fringe of a third colour.
+    picture = tuple(range(-len(settings.spacing) - settings.channels, 0))
+    two_valued = at_an_end.all(picture, keepdim=True) & (settings.tone == "auto")
+    if settings.value_range is not None:
+        bottom, top = settings.value_range
+        low = torch.where(two_valued, low.clamp(bottom, top), bottom)
+        high = torch.where(two_valued, high.clamp(bottom, top), top)
+    middle = low / 2 + high / 2
+    sharp = middle + CONTRAST * (value - middle)
+    return clamped(torch.where(two_valued | (settings.tone == "binary"), sharp, value), low, high)

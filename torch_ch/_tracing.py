@@ -1,0 +1,28 @@
+"""Whether a call runs as written, or under one of torch's transforms."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether Python can look at the values, as it cannot under a compiler or vmap."""
+    if torch.compiler.is_compiling() or x.is_meta or torch._C._len_torch_dispatch_stack():
+        return False
+    return not (torch._C._are_functorch_transforms_active() or torch.jit.is_tracing())
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def needs_dispatcher(tensors: Iterable[Tensor]) -> bool:
+    """Whether anything but the kernel has a part in this call, apart from autograd."""
+    tensors = tuple(tensors)
+    return not is_plain(tensors[0]) or in_forward_mode() or torch._C._has_torch_function(tensors)
+
+
+def in_onnx_export() -> bool:
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
