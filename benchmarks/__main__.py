@@ -10,7 +10,7 @@ import torch
 from torch_ch._experiments.content import Table
 from torch_ch._files.atomic import write_atomically
 
-from . import memory, quality, speed, sweep
+from . import fields, memory, quality, speed, sweep
 from .common import DOCS, hardware
 
 BENCHMARKS = {
@@ -21,9 +21,14 @@ BENCHMARKS = {
     "sizes": sweep.sizes,
     "memory": memory.batches,
     "large": memory.large_images,
+    "classic": quality.classic,
+    "kodak": quality.kodak,
     "digits": quality.digits,
     "binary": quality.binary,
     "photographs": quality.photographs,
+    "terrain": fields.terrain,
+    "raster": memory.raster,
+    "launches": speed.launches,
     "convergence": quality.convergence,
 }
 

@@ -6,16 +6,20 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
+from scipy import ndimage
+from skimage.restoration import inpaint_biharmonic
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
 from torch_ch._experiments.peers import PEERS
+from torch_ch._types import Preset
 
 from .common import best_seconds, scratched_patent
+from .fields import elevation
 
 
 def _megabytes(field: str) -> float:
@@ -68,17 +72,20 @@ def batches() -> Table:
     return Table("Memory, paper preset, two threads", ["", "MB beyond input and output"], rows)
 
 
-def _page(filler: str, tiles: tuple[int, int], scratched: bool) -> list[str]:
+def _page(filler: str, tiles: tuple[int, int], holes: str) -> list[str]:
     torch.set_num_threads(1)
     page, mask = (np.tile(x, tiles) for x in scratched_patent())
-    if not scratched:
-        mask = damage.box(mask.shape, 9, seed=0).numpy()
-    call = partial(PEERS.get(filler, inpaint), np.where(mask, np.uint8(128), page), mask)
+    if holes != "scratches":
+        size = (9, 9) if holes == "spot" else (page.shape[0] // 2, page.shape[1] // 2)
+        mask = damage.box(mask.shape, size, seed=0).numpy()
+    fill: Callable[..., Any] = PEERS.get(filler) or partial(inpaint, preset=cast(Preset, filler))
+    call = partial(fill, np.where(mask, np.uint8(128), page), mask)
     results = []
     peak = _extra_megabytes(lambda: results.append(call())) + 2 * page.nbytes / 1e6
-    seconds = best_seconds({filler: call}, 1 if filler == "biharmonic" else 3)[filler]
+    rounds = 1 if filler == "biharmonic" or tiles != (1, 1) else 9
+    seconds = best_seconds({filler: call}, rounds)[filler]
     wrong = ((results[0] > 127) != (page > 127))[mask].mean()
-    return [f"{seconds:.2f}", f"{peak:,.0f}", f"{wrong:.2%}" if scratched else ""]
+    return [f"{seconds:.2f}", f"{peak:,.0f}", f"{wrong:.2%}" if holes == "scratches" else ""]
 
 
 def _volume() -> list[str]:
@@ -93,15 +100,37 @@ def _volume() -> list[str]:
 
 def large_images() -> Table:
     cases = {
-        "Telea": ("telea", (1, 1), True),
-        "Navier-Stokes": ("navier_stokes", (1, 1), True),
-        "Biharmonic": ("biharmonic", (1, 1), True),
-        "`auto`": ("auto", (1, 1), True),
-        "`auto`, the page tiled ten times": ("auto", (5, 2), True),
-        "`auto`, one 9-pixel spot and no scratches": ("auto", (1, 1), False),
+        "Telea": ("telea", (1, 1), "scratches"),
+        "Biharmonic": ("biharmonic", (1, 1), "scratches"),
+        "`multiscale`": ("multiscale", (1, 1), "scratches"),
+        "`steered`": ("steered", (1, 1), "scratches"),
+        "`steered`, the page tiled ten times": ("steered", (5, 2), "scratches"),
+        "`steered`, one 9-pixel spot and no scratches": ("steered", (1, 1), "spot"),
+        "`steered`, one hole of a quarter of the page": ("steered", (1, 1), "quarter"),
+        "`steered`, a quarter of the page tiled ten times": ("steered", (5, 2), "quarter"),
     }
     rows = [[name, *_in_fresh_process(_page, *case)] for name, case in cases.items()]
     rows.append(
-        ["`auto`, a 256³ volume without 13 slices, two threads", *_in_fresh_process(_volume)]
+        ["`steered`, a 256³ volume without 13 slices, two threads", *_in_fresh_process(_volume)]
     )
     return Table("A scratched page", ["", "Seconds", "MB, input included", "Wrong pixels"], rows)
+
+
+def _raster(ours: bool) -> list[str]:
+    torch.set_num_threads(1)
+    ground = ndimage.zoom(elevation()[:320, :320], 6.4)
+    mask = np.zeros(ground.shape, bool)
+    for top, left in np.ndindex(4, 4):
+        mask[175 + 512 * top :, 175 + 512 * left :][:162, :162] = True
+    fill: Callable[..., Any] = partial(inpaint, preset="smooth") if ours else inpaint_biharmonic
+    results, start = [], time.perf_counter()
+    peak = _extra_megabytes(lambda: results.append(fill(ground, mask)))
+    seconds, error = time.perf_counter() - start, (results[0] - ground)[mask]
+    peak += (ground.nbytes + mask.nbytes) / 1e6
+    return [f"{seconds:.2f}", f"{peak:,.0f}", f"{np.sqrt(np.mean(error**2)):.2f}"]
+
+
+def raster() -> Table:
+    names = {"`smooth`": True, "Biharmonic": False}
+    rows = [[name, *_in_fresh_process(_raster, ours)] for name, ours in names.items()]
+    return Table("A raster", ["", "Seconds", "MB, input included", "RMS error, metres"], rows)

@@ -1,12 +1,14 @@
-"""How well the default preset fills, beside the peers and with parts of it taken away."""
+"""How well the default preset fills, beside the peers and the other presets."""
 
 import itertools
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 import skimage.data
 import torch
@@ -16,6 +18,7 @@ from torch_ch import ConvergenceError, damage, inpaint
 from torch_ch._experiments import classifiers
 from torch_ch._experiments.content import Table
 from torch_ch._experiments.peers import TITLES, fill_each
+from torch_ch._types import Scheme
 from torch_ch.training import DigitsDataModule, _damages
 
 from .common import data_dir, half_damaged_digits, psnr, scan
@@ -31,13 +34,54 @@ def _ours(images: np.ndarray, masks: np.ndarray, **options: Any) -> np.ndarray:
 
 
 _FILLERS: dict[str, Filler] = {
-    "**`auto`**": _ours,
-    "`auto`, the smooth fill alone (`steps=0`)": partial(_ours, steps=0),
-    '`auto`, `tone="grey"`': partial(_ours, tone="grey"),
-    '`auto`, `tone="binary"`': partial(_ours, tone="binary"),
+    "**`steered`**": _ours,
+    "`steered`, 4 passes": partial(_ours, passes=4),
+    "`multiscale`": partial(_ours, preset="multiscale"),
     "`paper`": partial(_ours, preset="paper", value_range=(0, 255)),
     **{title: partial(fill_each, name) for name, title in TITLES.items()},
 }
+
+
+_ON_PHOTOGRAPHS = {name: filler for name, filler in _FILLERS.items() if name != "`paper`"}
+
+
+def classic() -> Table:
+    paths = sorted((data_dir() / "benchmarks/classic8").glob("*.png"))
+    pictures = [np.array(Image.open(path).convert("L"))[None] for path in paths]
+    masks = [damage.random_pixels(x.shape, 0.5, seed=k).numpy() for k, x in enumerate(pictures)]
+    rows = []
+    for name, filler in _ON_PHOTOGRAPHS.items():
+        scores = [
+            psnr(filler(x, m) - x.astype(float)) for x, m in zip(pictures, masks, strict=True)
+        ]
+        rows.append([name, *(f"{x:.2f}" for x in (*scores, np.mean(scores)))])
+    names = [path.stem.strip("0123456789_").capitalize() for path in paths]
+    return Table("PSNR, dB", ["", *names, "Mean"], rows)
+
+
+def _fast_fsr(images: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    results = np.empty_like(images)
+    for image, mask, result in zip(images, masks, results, strict=True):
+        known = (~mask).astype(np.uint8)
+        reversed_channels = np.empty_like(image)
+        source = np.ascontiguousarray(image[..., ::-1]) * known[..., None]
+        cv2.xphoto.inpaint(source, known, reversed_channels, cv2.xphoto.INPAINT_FSR_FAST)
+        result[:] = reversed_channels[..., ::-1]
+    return results
+
+
+def kodak() -> Table:
+    stored = np.load(data_dir() / "benchmarks/kodak_crops.npz")
+    images, damages = stored["image"], [name for name in stored if name != "image"]
+    rows = []
+    for name, filler in (_ON_PHOTOGRAPHS | {"FSR_FAST": _fast_fsr}).items():
+        start, scores = time.perf_counter(), []
+        for masks in (stored[kind] for kind in damages):
+            errors = filler(images, masks) - images.astype(float)
+            scores.append(np.mean([psnr(e[m]) for e, m in zip(errors, masks, strict=True)]))
+        each = 1e3 * (time.perf_counter() - start) / (len(images) * len(damages))
+        rows.append([name, *(f"{x:.2f}" for x in (*scores, np.mean(scores))), f"{each:,.1f}"])
+    return Table("PSNR in the damage, dB", ["", *damages, "Mean", "ms a crop"], rows)
 
 
 def digits() -> Table:
@@ -55,8 +99,9 @@ def digits() -> Table:
             right = classifier(torch.from_numpy(restored) / 127.5 - 1).argmax(1) == labels
             scores.append((right.float().mean(), psnr(restored - images)))
         accuracy, decibels = np.mean(scores, 0)
-        rows.append([name, f"{accuracy:.3f}", f"{decibels:.2f}"])
-    return Table("Nine-damage suite", ["", "Accuracy", "PSNR, dB"], rows)
+        rows.append([name, *(f"{x:.3f}" for x, _ in scores), f"{accuracy:.3f}", f"{decibels:.2f}"])
+    header = ["", *(f"`{name}`" for name in _damages.SUITE), "Mean", "PSNR, dB"]
+    return Table("Nine-damage suite", header, rows)
 
 
 def _crops(image: np.ndarray, count: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -124,7 +169,8 @@ def convergence() -> Table:
     pixels, masks = half_damaged_digits(16)
     grid = list(itertools.product(np.logspace(-2, 6, 9), (0.25, 0.5, 1, 2, 4), (0.01, 0.1, 1, 10)))
     rows = []
-    for scheme, dtype in itertools.product(("red_black", "sequential"), ("float32", "float64")):
+    schemes: tuple[Scheme, ...] = ("red_black", "sequential")
+    for scheme, dtype in itertools.product(schemes, ("float32", "float64")):
         images, converged = (pixels / 127.5 - 1).astype(dtype), 0
         for fidelity, epsilon, dt in grid:
             try:

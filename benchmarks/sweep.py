@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import skimage.data
@@ -15,16 +16,16 @@ from torch_ch._experiments.peers import TITLES, fill_each
 
 from .common import DOCS, best_seconds, half_damaged_digits, psnr
 
-Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Filler = Callable[..., Any]
 _paper = partial(inpaint, preset="paper", value_range=(0, 255))
 
 # The filler, its threads, and the most pixels that it is given in one image and in a batch.
 _CONTENDERS: dict[str, tuple[Filler, int, float, float]] = {
-    "`auto`": (inpaint, 1, np.inf, np.inf),
-    "`auto`, 2 threads": (inpaint, 2, np.inf, np.inf),
-    "`paper`": (_paper, 1, np.inf, np.inf),
-    "`paper`, 2 threads": (_paper, 2, np.inf, np.inf),
-    "`auto`, torch backend": (partial(inpaint, backend="torch"), 1, 512**2, 10 * 784),
+    "`steered`": (inpaint, 1, np.inf, np.inf),
+    "`steered`, 2 threads": (inpaint, 2, np.inf, np.inf),
+    "`paper`": (_paper, 1, 1024**2, np.inf),
+    "`paper`, 2 threads": (_paper, 2, 1024**2, np.inf),
+    "`steered`, torch backend": (partial(inpaint, backend="torch"), 1, 512**2, 10 * 784),
     **{
         title: (partial(fill_each, name), 1, 1024**2 if name == "biharmonic" else np.inf, 100 * 784)
         for name, title in TITLES.items()

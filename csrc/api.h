@@ -3,7 +3,11 @@
 
 #include <cstdint>
 
+#if defined(_WIN32)
+#define CH_EXPORT extern "C" __declspec(dllexport)
+#else
 #define CH_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 enum ChStatus : int32_t { kChOk = 0, kChOutOfMemory = 1, kChInternalError = 2 };
 

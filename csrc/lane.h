@@ -29,6 +29,8 @@ struct Lanes {
   static CH_INLINE V max_magnitude(V largest, V x) {
     return largest > std::fabs(x) ? largest : std::fabs(x);
   }
+  static constexpr double kEstimateError = 0;
+  static CH_INLINE V estimated_inverse(V x) { return 1 / x; }
   static CH_INLINE V atanh(V x) { return std::atanh(x); }
 };
 

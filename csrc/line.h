@@ -152,6 +152,13 @@ struct Elimination {
   }
 };
 
+// With the double well, the residual after a full step x is exactly dt D(3u x^2 + x^3), so no
+// further pass is needed.
+template <class V>
+CH_INLINE V error_after_full_step(V size, V peak, V roundoff, V gain) {
+  return size * min(gain * (3 * peak + size) * size + roundoff, max(splat<V>(1), roundoff)) / peak;
+}
+
 // One Newton update of line.change. Returns an estimate of the error left, relative to
 // max(1, |u|); NaN if the iteration broke down.
 template <class M, class V, class Work>
@@ -198,12 +205,8 @@ CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work wo
     x1 = x;
   }
   size += x1 - x1;  // a NaN anywhere reaches the first cell, but may not survive the maximum
-  V error = size * max(splat<V>(1), c.roundoff);
-  if constexpr (!M::kBounded) {
-    // The residual after a full step is exactly dt D(3u x^2 + x^3), so no further pass is needed.
-    error = min(size * (c.gain * (3 * peak + size) * size + c.roundoff), error) / peak;
-  }
-  return error;
+  if constexpr (M::kBounded) return size * max(splat<V>(1), c.roundoff);
+  return error_after_full_step(size, peak, c.roundoff, c.gain);
 }
 
 template <class V>
@@ -271,6 +274,14 @@ CH_OUTLINE Outcome<V> continue_in_dt(const Line<V>& line, const Coefficients<V>&
   return outcome;
 }
 
+template <class M, class V>
+CH_INLINE void apply_change(const Line<V>& line) {
+  V* phi = line.phi;
+  const V* change = line.change;
+  const std::ptrdiff_t stride = line.stride, end = line.length * stride;
+  for (std::ptrdiff_t at = 0; at < end; at += stride) phi[at] = M::admit(phi[at] + change[at]);
+}
+
 // Advances line.phi by one implicit step.
 template <class M, class V, class Work>
 CH_INLINE Outcome<V> solve_line(const Line<V>& line, const Coefficients<V>& c, Work work) {
@@ -279,10 +290,7 @@ CH_INLINE Outcome<V> solve_line(const Line<V>& line, const Coefficients<V>& c, W
   if (!Lanes<V>::all_at_most(outcome.error, c.tolerance)) {
     outcome = continue_in_dt<M>(line, c, work, outcome);
   }
-  V* phi = line.phi;
-  const V* change = line.change;
-  const std::ptrdiff_t stride = line.stride, end = line.length * stride;
-  for (std::ptrdiff_t at = 0; at < end; at += stride) phi[at] = M::admit(phi[at] + change[at]);
+  apply_change<M>(line);
   return outcome;
 }
 

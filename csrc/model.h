@@ -20,6 +20,10 @@ struct Coefficients {
   V roundoff;   // the relative error of one banded solve
   V tolerance;  // on Newton's error, relative to max(1, |u|)
   V theta, theta_c;
+  // For cpu/paper_line.h.
+  V inverse_along, inertia;
+  V rough_roundoff;   // with the hardware's estimate of a pivot's inverse
+  bool may_estimate;  // whether that costs no iterations
   int max_iterations;
 };
 
@@ -36,7 +40,12 @@ CH_INLINE Coefficients<V> coefficients(const ChProblem& p, int axis, V epsilon, 
     Lanes<V>::set(c.gain, lane, std::sqrt(Lanes<V>::get(ratio, lane)) / 2);
   }
   c.gain = min(c.gain, 4 * c.tau);
-  c.roundoff = splat<V>(kRoundoff<V>) * (1 + c.tau * (12 + 32 * c.along));
+  const V condition = 1 + c.tau * (12 + 32 * c.along);
+  c.roundoff = splat<V>(kRoundoff<V>) * condition;
+  c.inverse_along = 1 / c.along;
+  c.inertia = c.inverse_along / c.tau;
+  c.rough_roundoff = c.roundoff + splat<V>(Lanes<V>::kEstimateError) * condition;
+  c.may_estimate = p.tolerance > 5e-5 && Lanes<V>::all_at_most(c.rough_roundoff, splat<V>(3e-3));
   c.tolerance = splat<V>(p.tolerance);
   c.theta = splat<V>(p.theta);
   c.theta_c = splat<V>(p.theta_c);

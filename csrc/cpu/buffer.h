@@ -10,6 +10,8 @@
 
 #if defined(__linux__)
 #include <sys/mman.h>
+#elif defined(_WIN32)
+#include <malloc.h>
 #endif
 
 namespace ch {
@@ -26,8 +28,8 @@ class Buffer {
     if (count > PTRDIFF_MAX / sizeof(T)) throw std::bad_alloc();
     const size_t bytes = count * sizeof(T);
     const bool huge = bytes >= 2 * kHugePage;
-    void* memory = nullptr;
-    if (posix_memalign(&memory, huge ? kHugePage : 64, bytes) != 0) throw std::bad_alloc();
+    void* memory = allocate(bytes, huge ? kHugePage : 64);
+    if (!memory) throw std::bad_alloc();
 #if defined(MADV_HUGEPAGE)
     if (huge) madvise(memory, bytes, MADV_HUGEPAGE);
 #endif
@@ -45,9 +47,22 @@ class Buffer {
 
  private:
   static constexpr size_t kHugePage = size_t{2} << 20;
+#if defined(_WIN32)
+  static void* allocate(size_t bytes, size_t alignment) {
+    return _aligned_malloc(bytes, alignment);
+  }
+  struct Free {
+    void operator()(T* memory) const { _aligned_free(memory); }
+  };
+#else
+  static void* allocate(size_t bytes, size_t alignment) {
+    void* memory = nullptr;
+    return posix_memalign(&memory, alignment, bytes) == 0 ? memory : nullptr;
+  }
   struct Free {
     void operator()(T* memory) const { std::free(memory); }
   };
+#endif
   std::unique_ptr<T, Free> data_;
   size_t count_ = 0;
 };

@@ -14,6 +14,7 @@ class ImageLanes {
  public:
   using Vector = V;
   static constexpr int kImages = Lanes<V>::kCount;
+  static constexpr bool kReverses = true;
 
   ImageLanes(const ChProblem& p, Team&)
       : p_(p),
@@ -34,12 +35,13 @@ class ImageLanes {
     first_ = first_image;
     count_ = static_cast<int>(std::min<int64_t>(kImages, p_.images - first_));
     worst_ = Outcome<V>{};
+    latest_stage_ = -1;
     change_.assign_zeros(span_ * grid_.dims());
     pack(phi_, static_cast<const T*>(p_.start));
     if (p_.movable) {
       pack(fidelity_, p_.movable);
-      for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t) {
-        fidelity_[at] = fidelity_[at] > 0 ? V{} : splat<V>(kPinned);
+      for_each_block([&](std::ptrdiff_t at, std::ptrdiff_t, int count) {
+        for (V* x = &fidelity_[at]; count > 0; --count, ++x) *x = *x > 0 ? V{} : splat<V>(kPinned);
       });
     } else {
       pack(fidelity_, static_cast<const T*>(p_.fidelity));
@@ -69,18 +71,20 @@ class ImageLanes {
     return {{phi_.data(), span_ * sizeof(V)}, {change_.data(), span_ * grid_.dims() * sizeof(V)}};
   }
 
-  bool step(int stage, V* tape) {
+  bool step(Moment now, V* tape) {
     for (int axis = 2; axis >= grid_.first_axis; --axis) {
-      const Coefficients<V> c = coefficients_of(stage, axis);
+      if (now.stage != latest_stage_) coefficients_[axis] = coefficients_of(now.stage, axis);
+      const Coefficients<V>& c = coefficients_[axis];
       for (const LinePlace& place : order_[axis]) {
         const Line<V> line = line_at(axis, place);
         if (tape) {
           for (int i = 0; i < line.length; ++i) *tape++ = line.phi[i * line.stride];
         }
-        const Outcome<V> outcome = solver_.solve(line, c, {scratch_.data(), {}});
+        const Outcome<V> outcome = solver_.solve[now.early](line, c, {scratch_.data(), {}});
         if (!keep_worst(worst_, outcome, c.tolerance) || cancelled(p_)) return false;
       }
     }
+    latest_stage_ = now.stage;
     return true;
   }
 
@@ -145,12 +149,15 @@ class ImageLanes {
                          fidelity_.data(), p_.movable ? phi_.data() : target_.data());
   }
 
-  // Calls visit(index in the padded grid, index in the caller's image).
+  // Calls visit(index in the padded grid, index in the caller's image, count) for as many cells of
+  // a row as there are lanes.
   template <class Visit>
-  CH_INLINE void for_each_cell(Visit visit) const {
+  CH_INLINE void for_each_block(Visit visit) const {
     const int width = grid_.size[2];
     for (std::ptrdiff_t row = 0, rows = grid_.lines(2); row < rows; ++row) {
-      for (int x = 0; x < width; ++x) visit(row * grid_.stride[1] + x, row * width + x);
+      for (int x = 0; x < width; x += kImages) {
+        visit(row * grid_.stride[1] + x, row * width + x, min(kImages, width - x));
+      }
     }
   }
 
@@ -160,10 +167,16 @@ class ImageLanes {
     const Source* image[kImages];
     for (int lane = 0; lane < kImages; ++lane)
       image[lane] = images + image_in(lane) * grid_.cells();
-    for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t cell) {
-      V x{};
-      for (int lane = 0; lane < kImages; ++lane) Lanes<V>::set(x, lane, image[lane][cell]);
-      field[at] = x;
+    for_each_block([&](std::ptrdiff_t at, std::ptrdiff_t cell, int count) CH_LAMBDA {
+      V block[kImages];
+      if constexpr (kImages == 1) {
+        block[0] = image[0][cell];
+      } else {
+        for (int lane = 0; lane < kImages; ++lane)
+          block[lane] = load_some<V>(image[lane] + cell, count);
+        transpose(block);
+      }
+      std::copy_n(block, count, &field[at]);
     });
   }
 
@@ -171,9 +184,16 @@ class ImageLanes {
     if (!images) return;
     const std::ptrdiff_t cells = grid_.cells();
     T* first = static_cast<T*>(images) + first_ * cells;
-    for_each_cell([&](std::ptrdiff_t at, std::ptrdiff_t cell) {
-      const T* lanes = reinterpret_cast<const T*>(&field[at]);
-      for (int lane = 0; lane < count_; ++lane) first[lane * cells + cell] = lanes[lane];
+    for_each_block([&](std::ptrdiff_t at, std::ptrdiff_t cell, int count) CH_LAMBDA {
+      if constexpr (kImages == 1) {
+        first[cell] = field[at];
+      } else {
+        V block[kImages];
+        for (int k = 0; k < kImages; ++k) block[k] = field[at + min(k, count - 1)];
+        transpose(block);
+        for (int lane = 0; lane < count_; ++lane)
+          store_some(first + lane * cells + cell, block[lane], count);
+      }
     });
   }
 
@@ -185,6 +205,8 @@ class ImageLanes {
   int64_t first_ = 0;
   int count_ = 0;
   Outcome<V> worst_{};
+  int latest_stage_ = -1;
+  Coefficients<V> coefficients_[3];  // of that stage, by axis
   Buffer<V> scratch_, phi_, fidelity_, target_;
   Buffer<V> change_;  // per axis, the last step's change: the next step's first guess
   Buffer<V> grad_phi_, grad_target_, grad_fidelity_;

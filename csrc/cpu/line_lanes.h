@@ -15,6 +15,7 @@ class LineLanes {
  public:
   using Vector = V;
   static constexpr int kImages = 1;
+  static constexpr bool kReverses = true;
 
   LineLanes(const ChProblem& p, Team& team)
       : p_(p), grid_(p), solver_(LineSolver<V>::of(p)), team_(team), desks_(team.size()) {}
@@ -72,15 +73,15 @@ class LineLanes {
     return {{phi_, grid_.cells() * sizeof(T)}, {change_.data(), packed_ * sizeof(V)}};
   }
 
-  bool step(int stage, V* tape) {
+  bool step(Moment now, V* tape) {
     std::atomic<bool> converged{true};
     for (const Sweep& sweep : sweeps_) {
-      const Coefficients<V> c = coefficients_of(stage, sweep.axis);
+      const Coefficients<V> c = coefficients_of(now.stage, sweep.axis);
       for_each_bundle(sweep, [&](const Bundle<V>& bundle, Desk& desk) {
         if (!converged) return;
         const Line<V> line = gather_line(sweep.axis, bundle, desk);
         if (tape) std::copy_n(line.phi, line.length, tape + bundle.packed);
-        if (!keep_worst(desk.worst, solver_.solve(line, c, desk.work()), c.tolerance)) {
+        if (!keep_worst(desk.worst, solver_.solve[now.early](line, c, desk.work()), c.tolerance)) {
           converged = false;
         }
         write_cells(bundle, line.phi, phi_);

@@ -1,4 +1,4 @@
-// Runs the stages of a schedule over a layout (ImageLanes or LineLanes), forwards or in reverse.
+// Runs the stages of a schedule over a layout of the lanes, forwards or in reverse.
 #pragma once
 
 #include <cstring>
@@ -6,27 +6,42 @@
 
 #include "../line.h"
 #include "buffer.h"
+#include "paper_line.h"
 #include "status.h"
 
 namespace ch {
 
+struct Moment {
+  int stage;
+  bool early;  // in its stage
+};
+
 // The model is chosen once a call, so the layouts are compiled once and not once per model.
 template <class V>
 struct LineSolver {
-  Outcome<V> (*solve)(const Line<V>&, const Coefficients<V>&, Scratch<V>);
+  // By Moment::early.
+  Outcome<V> (*solve[2])(const Line<V>&, const Coefficients<V>&, Scratch<V>);
   StageGradient<V> (*reverse)(const Line<V>&, const Coefficients<V>&, const LineGradient<V>&,
                               Scratch<V>);
 
   static LineSolver of(const ChProblem& p) {
-    return with_model(p, [](auto model) {
+    LineSolver solver = with_model(p, [](auto model) {
       using M = decltype(model);
+      const auto solve = [](const Line<V>& line, const Coefficients<V>& c, Scratch<V> work) {
+        return solve_line<M>(line, c, work);
+      };
       return LineSolver{
-          [](const Line<V>& line, const Coefficients<V>& c, Scratch<V> work) {
-            return solve_line<M>(line, c, work);
-          },
+          {solve, solve},
           [](const Line<V>& line, const Coefficients<V>& c, const LineGradient<V>& grad,
              Scratch<V> work) { return reverse_line<M>(line, c, grad, work); }};
     });
+    // With cells held still, the rounding stays that of the released "multiscale".
+    if (!p.degenerate && !p.logarithmic && !p.movable) {
+      using Paper = Model<DoubleWell, ConstantMobility>;
+      solver.solve[false] = solve_paper_line<Paper, false, V>;
+      solver.solve[true] = solve_paper_line<Paper, true, V>;
+    }
+    return solver;
   }
 };
 
@@ -51,7 +66,16 @@ class Schedule {
     for (int stage = 0; stage < p.stages; ++stage) total_ += p.steps[stage];
   }
 
-  bool forward() { return advance(0, total_, nullptr); }
+  // Returns whether every line converged.
+  bool run(size_t tape_budget) {
+    if constexpr (Layout::kReverses) {
+      if (p_.grad_result) return backward(tape_budget);
+    }
+    return advance(0, total_, nullptr);
+  }
+
+ private:
+  using V = typename Layout::Vector;
 
   // Undoing a step needs the values that it overwrote. They are taped one segment at a time,
   // recomputed from checkpoints, bit for bit: so the segments' length changes no result.
@@ -87,25 +111,23 @@ class Schedule {
       if (k < checkpoints) copy_state(k, false);
       if (!advance(boundary(k), boundary(k + 1), tape_.data())) return false;
       for (int64_t step = boundary(k + 1) - 1; step >= boundary(k); --step) {
-        layout_.reverse_step(stage_of(step), tape_.data() + (step - boundary(k)) * per_step);
+        layout_.reverse_step(moment_of(step).stage, tape_.data() + (step - boundary(k)) * per_step);
         if (cancelled(p_)) return false;
       }
     }
     return true;
   }
 
- private:
-  using V = typename Layout::Vector;
-
-  int stage_of(int64_t step) const {
+  Moment moment_of(int64_t step) const {
+    constexpr int kEarlySteps = 9;
     int stage = 0;
     while (step >= p_.steps[stage]) step -= p_.steps[stage++];
-    return stage;
+    return {stage, step < kEarlySteps};
   }
 
   bool advance(int64_t begin, int64_t end, V* tape) {
     for (int64_t step = begin; step < end; ++step) {
-      if (!layout_.step(stage_of(step), tape) || cancelled(p_)) return false;
+      if (!layout_.step(moment_of(step), tape) || cancelled(p_)) return false;
       if (tape) tape += layout_.tape_size();
     }
     return true;

@@ -60,6 +60,23 @@ struct VectorLanes {
     return max(largest, magnitude);
   }
 
+  // The hardware's estimate of 1 / x, and the bound on its relative error.
+#if defined(__AVX512F__)
+  static constexpr double kEstimateError = kFloat ? 0x1p-14 : 0;
+#elif defined(__AVX2__)
+  static constexpr double kEstimateError = kFloat ? 0x1.8p-12 : 0;
+#else
+  static constexpr double kEstimateError = 0;
+#endif
+  static CH_INLINE V estimated_inverse(V x) {
+#if defined(__AVX512F__)
+    if constexpr (kFloat) return _mm512_maskz_rcp14_ps(0xffff, x);
+#elif defined(__AVX2__)
+    if constexpr (kFloat) return _mm256_rcp_ps(x);
+#endif
+    return 1 / x;
+  }
+
   static CH_OUTLINE V atanh(V x) {
     for (int lane = 0; lane < kCount; ++lane) x[lane] = std::atanh(x[lane]);
     return x;
@@ -127,13 +144,19 @@ CH_INLINE V magnitude(V x) {
   return (V)((Bits)x & ~(Bits)(-V{}));
 }
 
+// Those lanes of `a` and `b` side by side.
+template <size_t... kFrom, class V>
+CH_INLINE V shuffled(V a, V b) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, kFrom...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < a){kFrom...});
+#endif
+}
+
 template <int kFirst, int kUp, int kDown, class V, size_t... kLane>
 CH_INLINE V picked(V a, V b, std::index_sequence<kLane...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (kFirst + kLane * kUp / kDown)...);
-#else
-  return __builtin_shuffle(a, b, decltype(a < a){(kFirst + kLane * kUp / kDown)...});
-#endif
+  return shuffled<(kFirst + kLane * kUp / kDown)...>(a, b);
 }
 
 // Lane i is lane kFirst + i * kUp / kDown of `a` and `b` side by side.
@@ -152,6 +175,27 @@ CH_INLINE V picked(V a, V b) {
   }
 #endif
   return picked<kFirst, kUp, kDown>(a, b, std::make_index_sequence<Lanes<V>::kCount>{});
+}
+
+template <int kFirst, class V, size_t... kLane>
+CH_INLINE V zipped(V a, V b, std::index_sequence<kLane...>) {
+  return shuffled<(kFirst + kLane / 2 + kLane % 2 * sizeof...(kLane))...>(a, b);
+}
+
+template <class V, int kLanes>
+CH_INLINE void transpose(V (&block)[kLanes]) {
+  constexpr std::make_index_sequence<kLanes> lanes;
+#pragma GCC unroll 4
+  for (int round = 0; round < __builtin_ctz(kLanes); ++round) {
+    V next[kLanes];
+#pragma GCC unroll 8
+    for (int k = 0; k < kLanes / 2; ++k) {
+      next[2 * k] = zipped<0>(block[k], block[k + kLanes / 2], lanes);
+      next[2 * k + 1] = zipped<kLanes / 2>(block[k], block[k + kLanes / 2], lanes);
+    }
+#pragma GCC unroll 16
+    for (int k = 0; k < kLanes; ++k) block[k] = next[k];
+  }
 }
 
 // Converts the first `count` lanes, or all if it is larger. The others are zero, and not read.
@@ -222,17 +266,8 @@ CH_INLINE V multiply_add(V a, V b, V c) {
 // For floats, the hardware's estimate and one Newton step: good to two roundings, and far quicker.
 template <class V>
 CH_INLINE V reciprocal(V x) {
-#if defined(__AVX2__)
-  if constexpr (std::is_same_v<V, Floats>) {
-#if defined(__AVX512F__)
-    const V y = _mm512_maskz_rcp14_ps(0xffff, x);
-#else
-    const V y = _mm256_rcp_ps(x);
-#endif
-    return y + y * (1 - x * y);
-  }
-#endif
-  return 1 / x;
+  const V y = Lanes<V>::estimated_inverse(x);
+  return Lanes<V>::kEstimateError > 0 ? y + y * (1 - x * y) : y;
 }
 
 template <class V>

@@ -8,6 +8,11 @@
 #include "image_lanes.h"
 #include "line_lanes.h"
 #include "status.h"
+#include "turned_lanes.h"
+
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
 
 namespace ch {
 namespace {
@@ -37,8 +42,7 @@ void run(const ChProblem& p, Team& team, bool within_image) {
     auto& worker = workers[rank];
     if (!worker) worker = std::make_unique<Worker<Layout>>(p, within_image ? &team : nullptr);
     worker->layout.load(group * Layout::kImages);
-    const bool finished =
-        p.grad_result ? worker->schedule.backward(tape_budget) : worker->schedule.forward();
+    const bool finished = worker->schedule.run(tape_budget);
     worker->layout.store();
     if (!finished) failed_group = group;
   });
@@ -53,6 +57,9 @@ void choose_layout(const ChProblem& p, Team& team) {
   const bool fills_lanes = p.images > (lines_in_lanes ? std::max(1, Lanes<V>::kCount / 4) : 1);
   if (small && fills_lanes) {
     run<ImageLanes<V>>(p, team, false);
+  } else if (lines_in_lanes && small && p.dims == 2 && !p.movable && !p.grad_result &&
+             !p.degenerate && !p.logarithmic) {
+    run<TurnedLanes<V>>(p, team, false);
   } else if (lines_in_lanes) {
     run<LineLanes<V>>(p, team, shares_images(p, team));
   } else {
@@ -91,9 +98,13 @@ CH_EXPORT int64_t ch_problem_bytes() { return sizeof(ChProblem); }
 // 2 for AVX-512, 1 for AVX2, else 0. Ask the portable build.
 CH_EXPORT int32_t ch_instruction_level() {
 #if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-              __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"));
+  // Asked directly, as not every toolchain links __builtin_cpu_supports.
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned a, b, c, d, saved;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;
+  asm("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // the registers that the system saves
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2) || !has(saved, 0x06)) return 0;
+  return 1 + (has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW) && has(saved, 0xe6));
 #else
   return 0;
 #endif

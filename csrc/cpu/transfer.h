@@ -56,19 +56,6 @@ CH_INLINE __mmask16 to_mask(FloatIndices condition) {
   return _mm512_movepi32_mask((__m512i)condition);
 }
 
-CH_INLINE void transpose(Floats (&block)[16]) {
-  const FloatIndices zip = kLane / 2 + kLane % 2 * 16;
-#pragma GCC unroll 4
-  for (int round = 0; round < 4; ++round) {
-    Floats next[16];
-    for (int k = 0; k < 8; ++k) {
-      next[2 * k] = pick(block[k], block[k + 8], zip);
-      next[2 * k + 1] = pick(block[k], block[k + 8], zip + 8);
-    }
-    for (int k = 0; k < 16; ++k) block[k] = next[k];
-  }
-}
-
 // Per lane, one bit for each real cell of the sixteen from `first` on.
 CH_INLINE FloatIndices real_bits(const Bundle<Floats>& bundle, int first) {
   const auto below = [first](FloatIndices bound) {

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from .._inpaint import inpaint
+from .._types import Scheme
 from ..damage import stripes
 from .content import Section, Table, panels
 
 _SIDES = (28, 56, 112, 224)
-_SCHEMES = ("red_black", "unsplit")
+_SCHEMES: tuple[Scheme, ...] = ("red_black", "unsplit")
 
 
 def _problem(digit: Tensor, side: int) -> tuple[Tensor, Tensor]:

@@ -130,8 +130,9 @@ class Canvas {
     for (int top = 0; top < height; top += 32) {
       for (int x = 0; x < width; x += kStep) {
         FloatIndices bits{};
-        for (int y = min(height, top + 32) - 1; y >= top; --y) {
-          bits += bits - (load_some<Floats>(movable + y * level_stride_ + x, width - x) > 0);
+        for (int y = top; y < min(height, top + 32); ++y) {
+          const auto bit = static_cast<int32_t>(uint32_t{1} << (y - top));
+          bits |= (load_some<Floats>(movable + y * level_stride_ + x, width - x) > 0) & bit;
         }
         std::memcpy(&columns_[top / 32 * span_ + kPad + x], &bits, sizeof bits);
       }

@@ -136,12 +136,17 @@ class Filler {
     std::vector<std::array<T, 2>> by_ends(stretches());
     if (reached_) {
       for_each_stretch([&, tones, unit](int64_t k, int64_t at, int count) {
-        T by_low = 0, by_high = 0;
-        for (int64_t i = at; i < at + count; ++i) {
-          const T own = grad[i];
-          u_[i] = tones.reverse(u_[i] * unit, reached_[i] ? own : 0, by_low, by_high);
+        V by_low{}, by_high{};
+        for (; count > 0; count -= Lanes<V>::kCount, at += Lanes<V>::kCount) {
+          const V own =
+              load_some<V>(reached_ + at, count) > 0 ? load_some<V>(grad + at, count) : V{};
+          const V value = load_some<V>(u_ + at, count) * unit;
+          store_some(u_ + at, tones.reverse(value, own, by_low, by_high), count);
         }
-        by_ends[k] = {by_low, by_high};
+        for (int lane = 0; lane < Lanes<V>::kCount; ++lane) {
+          by_ends[k][0] += by_low[lane];
+          by_ends[k][1] += by_high[lane];
+        }
       });
       solver_.reverse(levels_, fill_.guess);
       if (fill_.guess) {

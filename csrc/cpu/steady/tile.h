@@ -227,49 +227,55 @@ class Tile {
     }
   }
 
-  // `by` is the gradient of L * values. Adds to the weights' gradients, and calls use(spot, L *
-  // by).
-  template <class Use>
-  CH_INLINE void undo_product(const V* by, const V* values, V* carry, Margin margin,
-                              const Rect& part, Use use) const {
-    const Stencil<T> stencil(edges(), canvas_.pitch());
-    V* const by_weight = array(kGradEdges);
-    const size_t pitch = canvas_.pitch();
-    for (int strip = part.left / kLanes; strip * kLanes < part.right; ++strip) {
-      canvas_.for_each_run(margin, strip, part, [&](const Spot& first, int rows) CH_LAMBDA {
-        Corners<V> old(values, first);
-        stencil.down_run(by, carry_in(carry, first), first, rows,
-                         [&](const Spot& at, V sum, const auto& c) CH_LAMBDA {
-                           old.move_to(at);
-                           const std::array<V, 4> a = c.drops(), b = old.drops();
-#pragma GCC unroll 4
-                           for (int edge = 0; edge < 4; ++edge)
-                             by_weight[edge * pitch + at.own] += a[edge] * b[edge];
-                           use(at, sum, c.upper_left);
-                         });
-      });
-    }
-  }
-
   CH_OUTLINE void undo(const Relaxation& how, int step) const {
+    const Stencil<T> stencil(edges(), canvas_.pitch());
     const T momentum = step + 1 < steps_ ? how.steps[step + 1].momentum : 0;
     const T gain = how.steps[step].gain, tension = how.tension;
     const V *scale = scales(), *old_excess = taped(step, kOldExcess);
+    const V *old_u = taped(step, kOldU), *old_potential = taped(step, kOldPotential);
     V *grad = array(kGradU), *by_excess = array(kByExcess), *by_potential = array(kByPotential);
-    V *by_change = array(kByChange), *by_scale = array(kByScale);
-    canvas_.for_each(kMoving, around_step(step, 0), [=](const Spot& at) CH_LAMBDA {
-      const V move = momentum * by_change[at.own] + gain * grad[at.own];
-      const V excess = -scale[at.own] * move;
-      by_change[at.own] = move;
-      by_excess[at.own] = excess;
-      by_scale[at.own] += excess * old_excess[at.own];  // times the scale
+    V *by_change = array(kByChange), *by_scale = array(kByScale), *by_weight = array(kGradEdges);
+    V *carry = array(kByCarry), *second_carry = array(kBySecondCarry);
+    const size_t pitch = canvas_.pitch();
+
+    for_each_run(kMoving, step, 0, [=](const Spot& first, int rows) CH_LAMBDA {
+      for (std::ptrdiff_t i = first.own; i < first.own + rows; ++i) {
+        const V move = momentum * by_change[i] + gain * grad[i], excess = -scale[i] * move;
+        by_change[i] = move;
+        by_excess[i] = excess;
+        by_scale[i] += excess * old_excess[i];  // times the scale
+      }
     });
-    undo_product(by_excess, taped(step, kOldPotential), array(kByCarry), kWithin1,
-                 around_step(step, 1),
-                 [=](const Spot& at, V sum, V) CH_LAMBDA { by_potential[at.own] = sum; });
-    undo_product(
-        by_potential, taped(step, kOldU), array(kBySecondCarry), kWithin2, around_step(step, 2),
-        [=](const Spot& at, V sum, V own) CH_LAMBDA { grad[at.own] += sum + tension * own; });
+    for_each_run(kWithin1, step, 1, [=](const Spot& first, int rows) CH_LAMBDA {
+      stencil.down_run(by_excess, carry_in(carry, first), first, rows,
+                       [=](const Spot& at, V sum, const auto&)
+                           CH_LAMBDA { by_potential[at.own] = sum; });
+    });
+    // Each product with L adds to an edge's gradient the drops, across it, of its two factors.
+    for_each_run(kWithin2, step, 2, [=](const Spot& first, int rows) CH_LAMBDA {
+      Corners<V> u(old_u, first), potential(old_potential, first), excess(by_excess, first);
+      const auto add = [&](const Spot& at, V sum, const Corners<V>& own) CH_LAMBDA {
+        u.move_to(at);
+        potential.move_to(at);
+        excess.move_to(at);
+#pragma GCC unroll 4
+        for (int edge = 0; edge < 4; ++edge) {
+          V& total = by_weight[edge * pitch + at.own];
+          total = (total + own.drops()[edge] * u.drops()[edge]) +
+                  excess.drops()[edge] * potential.drops()[edge];
+        }
+        grad[at.own] = (grad[at.own] + tension * own.upper_left) + sum;
+      };
+      stencil.down_run(by_potential, carry_in(second_carry, first), first, rows, add);
+    });
+  }
+
+  template <class Visit>
+  CH_INLINE void for_each_run(Margin margin, int step, int reach, Visit visit) const {
+    const Rect part = around_step(step, reach);
+    for (int strip = part.left / kLanes; strip * kLanes < part.right; ++strip) {
+      canvas_.for_each_run(margin, strip, part, visit);
+    }
   }
 
   CH_OUTLINE void reverse_scale(T tension) const {

@@ -41,14 +41,15 @@ class Tones {
   CH_INLINE T operator()(T value) const { return clamp(sharpened(value)); }
 
   // Returns the value's gradient, and adds to those of the range's ends.
-  CH_INLINE T reverse(T value, T grad, T& by_low, T& by_high) const {
+  template <class V>
+  CH_INLINE V reverse(V value, V grad, V& by_low, V& by_high) const {
     value = sharpened(value);
-    const T low = range_.low - value > rounding_ ? grad : 0;
-    const T high = value - range_.high > rounding_ ? grad : 0;
-    const T inside = grad - low - high, slope = contrast_;
-    by_low += low + inside * (1 - slope) / 2;
-    by_high += high + inside * (1 - slope) / 2;
-    return inside * slope;
+    const V low = range_.low - value > rounding_ ? grad : V{};
+    const V high = value - range_.high > rounding_ ? grad : V{};
+    const V inside = grad - low - high, by_middle = inside * ((1 - contrast_) / 2);
+    by_low += low + by_middle;
+    by_high += high + by_middle;
+    return inside * contrast_;
   }
 
   T blank;                         // for damage that no known pixel reaches
@@ -56,7 +57,10 @@ class Tones {
 
  private:
   CH_INLINE T clamp(T value) const { return min(max(value, range_.low), range_.high); }
-  CH_INLINE T sharpened(T value) const { return middle_ + contrast_ * (value - middle_); }
+  template <class V>
+  CH_INLINE V sharpened(V value) const {
+    return middle_ + contrast_ * (value - middle_);
+  }
 
   bool sharp_;
   T contrast_, middle_, rounding_;
