@@ -8,7 +8,7 @@ NATIVE_TESTS := $(wildcard tests/native/*)
 # Modules are compiled as they are imported, which halves the time to install torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: reproduce test lint benchmark picture sanitize cuda-report
+.PHONY: reproduce test test-oldest lint benchmark picture sanitize cuda-report wheels test-wheels
 
 reproduce: $(VENV)/.offline
 	$(BIN)/torch-ch reproduce $(ARGS)
@@ -16,10 +16,19 @@ reproduce: $(VENV)/.offline
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
+# Each dependency's >= in pyproject.toml becomes ==. PYTHON=python3.10 completes it.
+test-oldest:
+	mkdir -p build
+	sed -n '/^dependencies/,/^]/s/^ *"\([^[>]*\).*>=\(.*\)",/\1==\2/p' pyproject.toml > build/oldest.txt
+	$(PYTHON) -m venv build/oldest
+	build/oldest/bin/pip install --quiet --no-compile --constraint build/oldest.txt --editable '.[test]'
+	build/oldest/bin/pytest -n 2 --dist loadgroup $(ARGS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy tests/typing_cases.py
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE) $(NATIVE_TESTS)
 
 benchmark: $(VENV)/.dev
@@ -36,12 +45,33 @@ $(VENV)/.offline $(VENV)/.dev: $(VENV)/.%: pyproject.toml setup.py $(NATIVE)
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
 
-# Built for the widest vectors that this machine has; its double lanes take the portable code.
+TARGETS ?= x86_64-linux-gnu.2.28 aarch64-linux-gnu.2.28 aarch64-macos.13.0 x86_64-windows-gnu
+TOOLS := build/tools/bin
+$(TOOLS)/auditwheel:
+	$(PYTHON) -m venv build/tools
+	$(TOOLS)/pip install --quiet auditwheel build 'setuptools>=77' 'ziglang==0.15.*'
+
+wheels: $(TOOLS)/auditwheel
+	for target in $(TARGETS); do \
+		TORCH_CH_TARGET=$$target $(TOOLS)/python -m build --no-isolation || exit 1; done
+	for wheel in dist/*manylinux*.whl; do $(TOOLS)/auditwheel show $$wheel || exit 1; done
+
+# The native cases on the wheels' own libraries. It needs Debian's qemu-user, libc6-arm64-cross and wine.
+ZIG := $(TOOLS)/python -m ziglang c++ -std=c++17 -O1 -w tests/native/fuzz.cpp
+test-wheels: $(TOOLS)/auditwheel
+	$(TOOLS)/python -m zipfile -e dist/*manylinux_2_28_aarch64.whl build/arm
+	$(ZIG) -target aarch64-linux-gnu.2.28 -o build/arm/fuzz
+	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/fuzz build/arm/torch_ch/_solver/lib_portable.so
+	$(TOOLS)/python -m zipfile -e dist/*win_amd64.whl build/windows
+	$(ZIG) -target x86_64-windows-gnu -o build/windows/fuzz.exe
+	WINEDEBUG=-all wine build/windows/fuzz.exe build/windows/torch_ch/_solver/lib_*.so
+
+# SANITIZERS=thread checks the team. Built for the widest vectors that this machine has; its double lanes take the portable code.
 SANITIZERS ?= address,undefined
 sanitize:
 	mkdir -p build
 	$(CXX) -std=c++17 -O1 -pthread -Wall -Wextra -Werror -march=native -fsanitize=$(SANITIZERS) \
-		-fno-sanitize-recover=all csrc/cpu/*.cpp tests/native/fuzz.cpp -o build/fuzz
+		-fno-sanitize-recover=all -rdynamic csrc/cpu/*.cpp tests/native/fuzz.cpp -ldl -o build/fuzz
 	build/fuzz
 
 # Compiles and links the CUDA library, and prints each kernel's registers and spills.

@@ -11,6 +11,7 @@ from helpers import ROOT, close, field, speckle
 from torch_ch import evolve, inpaint
 from torch_ch._op import solve
 from torch_ch._solver import abi, backends, cuda_backend
+from torch_ch._solver.cpu_backend import CpuBackend
 from torch_ch._solver.cuda_backend import CudaBackend
 
 pytestmark = pytest.mark.xdist_group("cuda")
@@ -85,11 +86,12 @@ def test_the_self_test_passes_right_kernels_and_falls_back_from_wrong_ones(shim,
         assert self_test(shim, cpu) is None
     monkeypatch.setattr(CudaBackend, "_launch", lambda *args, **kwargs: None)
     monkeypatch.setattr(cuda_backend, "_self_test", lambda *_: self_test(shim, cpu))
-    monkeypatch.setattr(abi, "bundled_library", lambda _: shim)
+    own = abi.bundled_library
+    monkeypatch.setattr(abi, "bundled_library", lambda x: shim if x == "cuda" else own(x))
     monkeypatch.setattr(backends, "_warned", set())
     with pytest.warns(UserWarning, match="disagrees"):
         chosen = backends.choose_backend("auto", torch.device("cuda"), "red_black")
-    assert not isinstance(chosen, CudaBackend)
+    assert isinstance(chosen, CpuBackend)
 
 
 @pytest.mark.cuda

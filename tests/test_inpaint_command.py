@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -74,7 +75,7 @@ def test_outputs_are_not_replaced_unless_asked():
         (MASK.T, "out.png", "30x20"),
         (MASK | True, "out.png", "all over"),
         (MASK, "mask.png/out.png", "cannot be written"),
-        (MASK, "out.gif", "must end in"),
+        (MASK, "out.psd", "must end in"),
     ],
 )
 def test_problems_name_the_file_and_the_cause(mask, output, cause):
@@ -125,3 +126,66 @@ def test_torchrun_ranks_share_a_folder_despite_a_failure(tmp_path):
     assert run.returncode != 0
     assert "3 restored, 0 skipped, 1 failed" in run.stdout
     assert [is_clean(path) for path in (tmp_path / "out").iterdir()] == [True] * 3
+
+
+PHOTO = np.random.default_rng(0).integers(40, 215, (20, 30, 3), dtype=np.uint8)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        np.where(MASK[..., None], np.uint8([255, 0, 0]), PHOTO),
+        np.where(MASK[..., None], np.uint8(0), PHOTO),
+        np.dstack([PHOTO, 255 * ~MASK]).astype(np.uint8),
+        np.dstack([PHOTO + 20, 255 * ~MASK]).astype(np.uint8),
+    ],
+    ids=["painted", "painted_black", "erased", "erased_and_brightened"],
+)
+def test_an_edited_copy_marks_what_was_edited_and_the_mask_can_be_saved(copy):
+    Image.fromarray(PHOTO).save("in.png")
+    Image.fromarray(copy).save("copy.png")
+    command("inpaint", "in.png", "--mask", "copy.png", "-o", "out.png", "--save-mask")
+    assert np.array_equal(np.asarray(Image.open("out.png.mask.png")) > 0, MASK)
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [MASK * np.where(np.arange(30) < 5, 4096, 2).astype(np.uint16), ~MASK],
+    ids=["flags", "black_on_white"],
+)
+def test_advice_works_when_followed_to_the_letter(mask):
+    Image.fromarray(mask).save("mask.png")
+    arguments = "inpaint", "in.png", "--mask", "mask.png", "-o", "out.png"
+    advice = re.search(r"run again with (.*--overwrite)", command(*arguments))[1]
+    assert "15.00%" in command(*arguments, *advice.split()) and is_clean("out.png")
+
+
+def test_white_in_cmyk_is_no_ink():
+    Image.fromarray(np.where(MASK[..., None], np.uint8(255), CLEAN)).convert("CMYK").save("in.tif")
+    assert "15.00%" in command("inpaint", "in.tif", "--mask-color", "white", "-o", "out.tif")
+
+
+@pytest.mark.parametrize("name", ["in.png.png", "mask_in.gif", "in_mask001.png", "in.png.mask.png"])
+def test_the_usual_names_of_masks(tmp_path, name):
+    (tmp_path / "masks").mkdir()
+    Image.fromarray(MASK).save(f"masks/{name}")
+    assert "15.00%" in command("inpaint", "in.png", "--mask", "masks", "-o", "out.png")
+
+
+def test_a_tree_is_mirrored_and_what_is_passed_over_is_counted(tmp_path):
+    (tmp_path / "scans/sub").mkdir()
+    Image.fromarray(SCRATCHED).save("scans/sub/a.png")
+    printed = command("inpaint", "scans", "--mask", "mask.png", "-o", "out")
+    assert "0 failed, 3 passed over" in printed
+    assert "(notes.txt): not an image" in printed and "(sub): a folder; add --recursive" in printed
+    for counts in ("4 restored, 0 skipped", "0 restored, 4 skipped"):
+        assert counts in command(
+            "inpaint", "scans", "--mask", "mask.png", "-o", "scans/out", "--recursive"
+        )
+    assert is_clean("scans/out/sub/a.png")
+
+
+def test_options_that_do_not_go_together_stop_the_run_at_once():
+    arguments = "inpaint", "scans", "--mask", "mask.png", "-o", "out"
+    assert "steered" in command(*arguments, "--preset", "paper", "--passes", 3, status=2)
+    assert "spacing" in command(*arguments, "--spacing", "5,1,1", status=2)

@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import zipfile
 
 import pytest
 from helpers import ROOT
+
+from torch_ch._solver import abi
 
 WITHOUT_THE_LIBRARY = """
 import warnings, torch, torch_ch
@@ -39,8 +42,42 @@ def test_the_sdist_builds_a_working_wheel_even_without_compilers(tmp_path):
     subprocess.run([sys.executable, "-c", WITHOUT_THE_LIBRARY], cwd=tmp_path / "site", check=True)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/recipes.md"])
 def test_the_examples_in_the_docs_run(page):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert examples
     exec("\n".join(examples), {})
+
+
+def test_nvcc_is_found_through_cuda_home_and_told_the_architectures(tmp_path, monkeypatch):
+    nvcc = tmp_path / "bin/nvcc"
+    nvcc.parent.mkdir()
+    nvcc.touch(0o755)
+    for name in ("NVCC", "TORCH_CH_BUILD_CUDA"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "6.1;8.6 Hopper")
+    command = runpy.run_path(str(ROOT / "setup.py"))["commands"]()["torch_ch._solver.lib_cuda"]
+    assert command[0] == str(nvcc)
+    assert [flag for flag in command if "gencode" in flag] == [
+        "-gencode=arch=compute_86,code=[sm_86]",
+        "-gencode=arch=compute_90,code=[sm_90,compute_90]",
+    ]
+
+
+def test_a_library_that_does_not_load_says_why(tmp_path):
+    (tmp_path / "lib.so").write_bytes(bytes(200))
+    with pytest.raises(OSError, match=r"does not load here \(.+\)"):
+        abi.open_library(tmp_path / "lib.so")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["--help", "inpaint --help", "reproduce --epochs 0", "inpaint setup.py -o x --mask-color rde"],
+)
+def test_help_and_mistakes_answer_without_torch(arguments):
+    code = "import sys; sys.modules['torch'] = None; import _torch_ch_command as c; c.main()"
+    run = subprocess.run(
+        [sys.executable, "-c", code, *arguments.split()], cwd=ROOT, capture_output=True, text=True
+    )
+    assert "Usage:" in run.stdout + run.stderr and "Traceback" not in run.stderr

@@ -135,3 +135,23 @@ def test_broken_and_newer_checkpoints_are_refused(mnist_dir, tmp_path):
     assert "newer" in command("evaluate", path, "--data-dir", mnist_dir, status=1)
     path.write_bytes(path.read_bytes()[:999])
     assert "damaged" in command("evaluate", path, "--data-dir", mnist_dir, status=1)
+
+
+def test_a_stalled_mirror_is_named_and_the_next_is_tried(monkeypatch):
+    tried = []
+
+    def stall(self):
+        tried.extend(self.mirrors)
+        raise TimeoutError("the read timed out")
+
+    monkeypatch.delenv("TORCH_CH_OFFLINE")
+    monkeypatch.setattr(_digits.datasets.MNIST, "download", stall)
+    with pytest.warns(UserWarning, match="the read timed out"):
+        _digits.load_digits()
+    assert tried == _digits.datasets.MNIST.mirrors and len(tried) > 1
+
+
+def test_reproduce_trains_in_one_process_under_a_scheduler(mnist_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    flags = "--only", "accuracy", "--epochs", 1, "--test-images", 8, "--data-dir", mnist_dir
+    assert "Clean accuracy" in command("reproduce", "--out", tmp_path / "out", *flags)

@@ -57,9 +57,16 @@ def backend_name(name: str, device: torch.device, scheme: str) -> str:
 backend_name._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
+def is_tv_tensor(x: object) -> bool:
+    """Asked by name, as importing torchvision takes seconds."""
+    return type(x) is not Tensor and type(x).__module__.startswith("torchvision.tv_tensors")
+
+
 def returned(result: Tensor, info: Info | None, given: object) -> Any:
     """What the user gets: NumPy arrays if `given` was one."""
     if isinstance(given, Tensor):
+        if is_tv_tensor(given):  # whose own operations all return plain tensors
+            result = result.as_subclass(type(given))
         return result if info is None else (result, info)
     array = result.numpy(force=True)
     if info is None:

@@ -1,5 +1,6 @@
 """`inpaint` as a layer."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from typing_extensions import Unpack
 
 from . import _options, _presets
 from ._arrays import as_field
+from ._call import is_tv_tensor
 from ._inpaint import MAPS, given, run
 from ._op.checks import check_mask, check_number, extremes
 from ._pixels import as_truth
@@ -95,6 +97,12 @@ class CHInpaint(nn.Module):
     def forward(
         self, image: Array, mask: Array | None = None, *, initial_guess: Array | None = None
     ) -> Any:
+        if mask is not None and is_tv_tensor(mask) and not torch.compiler.is_compiling():
+            warnings.warn(
+                f"CHInpaint takes its second argument, a {type(mask).__name__}, for the damage. In "
+                "v2.Compose use torch_ch.damage.Inpaint, which passes targets through",
+                stacklevel=2,
+            )
         if initial_guess is not None:
             planned = _plan(self._current() | {"initial_guess": initial_guess}, self.learnable)
         else:

@@ -20,8 +20,11 @@ Options = Mapping[str, Any]
 BACKENDS = ("auto", "native", "torch")
 
 
+# isinstance takes tuples here: older versions of torch.compile cannot evaluate X | Y.
+
+
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    if not isinstance(value, str | numbers.Integral) or value not in choices:
+    if not isinstance(value, (str, numbers.Integral)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
@@ -45,9 +48,9 @@ def is_array(value: object) -> bool:
 
 
 def is_sequence(value: object) -> bool:
-    if isinstance(value, Tensor | np.ndarray):
+    if isinstance(value, (Tensor, np.ndarray)):
         return value.ndim > 0
-    return isinstance(value, list | tuple)
+    return isinstance(value, (list, tuple))
 
 
 class Schedule(NamedTuple):
@@ -79,7 +82,7 @@ def schedule(epsilon: Any, dt: Any, steps: Any) -> Schedule:
 
 
 def _unboxed(value: Any) -> Any:
-    return value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
+    return value.item() if isinstance(value, (Tensor, np.ndarray)) and value.ndim == 0 else value
 
 
 def _stage_value(name: str, value: Any) -> float | Tensor:

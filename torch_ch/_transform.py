@@ -1,28 +1,47 @@
-"""Damage as a torchvision transform, offered as torch_ch.damage.RandomDamage."""
+"""torchvision transforms, offered in torch_ch.damage. Labels, boxes and masks pass through."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
+from typing_extensions import Unpack
+
+from ._module import CHInpaint
+from ._types import Array, InpaintOptions
+
+_CONVERT = "put v2.ToImage() and v2.ToDtype(torch.float32, scale=True) before it"
 
 
-class RandomDamage(v2.Transform):
+class _OnImages(v2.Transform):
+    _transformed_types = (tv_tensors.Image, Image.Image, lambda x: type(x) is Tensor and x.ndim > 1)
+
+    def check_inputs(self, flat_inputs: list[Any]) -> None:
+        """Without this, an image that is no tensor would pass through as a target does."""
+        kinds = (tv_tensors.Image, tv_tensors.Video, Image.Image)
+        images = [
+            x for x in flat_inputs if isinstance(x, kinds) or (type(x) is Tensor and x.ndim > 1)
+        ]
+        arrays = [x for x in flat_inputs if isinstance(x, np.ndarray) and x.ndim > 1]
+        if any(isinstance(x, Image.Image) for x in images) or (arrays and not images):
+            raise TypeError(f"{type(self).__name__} needs a tensor; {_CONVERT}")
+
+
+class RandomDamage(_OnImages):
     """Sets the pixels of `generator(shape, *args, **kwargs)` to `fill`, in all channels.
 
     The default fill is NaN, which `CHInpaint` takes for the damage. Each image of a batch gets its
-    own mask, drawn from torch's global generator. Labels, boxes and masks pass through.
+    own mask, drawn from torch's global generator.
 
     >>> from torch_ch import damage
     >>> int(damage.RandomDamage(damage.random_rows, 8)(torch.zeros(1, 28, 28)).isnan().sum())
     224
     """
-
-    _transformed_types = (tv_tensors.Image, Image.Image, lambda x: type(x) is Tensor and x.ndim > 1)
 
     def __init__(
         self, generator: Callable[..., Tensor], *args: Any, fill: float = math.nan, **kwargs: Any
@@ -33,14 +52,29 @@ class RandomDamage(v2.Transform):
         self.generator, self.args, self.kwargs, self.fill = generator, args, kwargs, fill
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        if not isinstance(inpt, Tensor) or (math.isnan(self.fill) and not inpt.is_floating_point()):
-            raise TypeError(
-                "RandomDamage needs a tensor, and a floating-point one to fill with NaN; put "
-                "v2.ToImage() and v2.ToDtype(torch.float32, scale=True) before it"
-            )
+        if math.isnan(self.fill) and not inpt.is_floating_point():
+            raise TypeError(f"RandomDamage needs floating point to fill with NaN; {_CONVERT}")
         shape = inpt.shape if inpt.ndim == 2 else (*inpt.shape[:-3], 1, *inpt.shape[-2:])
         mask = self.generator(shape, *self.args, **self.kwargs).to(inpt.device)
         damaged = torch.masked_fill(inpt, mask, self.fill)
         return (
             tv_tensors.wrap(damaged, like=inpt) if isinstance(inpt, tv_tensors.Image) else damaged
         )
+
+
+class Inpaint(_OnImages):
+    """`CHInpaint(mask, **options)` on the images of a sample. Without a mask, NaN is the damage.
+
+    >>> from torch_ch import damage
+    >>> both = v2.Compose([damage.RandomDamage(damage.random_rows, 8), damage.Inpaint()])
+    >>> image, target = both(torch.ones(1, 28, 28), tv_tensors.Mask(torch.ones(28, 28)))
+    >>> int(image.sum()), int(target.sum())
+    (784, 784)
+    """
+
+    def __init__(self, mask: Array | None = None, **options: Unpack[InpaintOptions]) -> None:
+        super().__init__()
+        self.layer = CHInpaint(mask, **options)
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        return self.layer(inpt)

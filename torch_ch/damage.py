@@ -13,7 +13,7 @@ True
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -21,7 +21,10 @@ from torch import Tensor
 
 from . import _options
 
-__all__ = ["RandomDamage", "box", "random_pixels", "random_rows", "scratches", "stripes"]  # noqa: F822
+if TYPE_CHECKING:
+    from ._transform import Inpaint, RandomDamage
+
+__all__ = ["Inpaint", "RandomDamage", "box", "random_pixels", "random_rows", "scratches", "stripes"]
 
 _Index = int | Sequence[int] | Tensor
 _STRIPES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
@@ -70,7 +73,7 @@ def box(
     batch, *extents = _split(shape)
     draws = torch.from_numpy(_uniform(batch, 2, seed, index))
     inside = []
-    for axis, side in enumerate(size if isinstance(size, tuple | list) else (size, size)):
+    for axis, side in enumerate(size if isinstance(size, (tuple, list)) else (size, size)):
         side = _options.count("size", side, 0, extents[axis])
         first = (draws[:, axis, None] * (extents[axis] - side + 1)).long()
         offset = torch.arange(extents[axis]) - first
@@ -91,7 +94,7 @@ def scratches(
     count = _options.count("count", count, 0)
     thinnest, thickest = (
         _options.number("width", w)
-        for w in (width if isinstance(width, tuple | list) else (width, width))
+        for w in (width if isinstance(width, (tuple, list)) else (width, width))
     )
     masks = np.zeros((batch, rows, columns), dtype=bool)
     draws = _uniform(batch, 5 * count, seed, index).reshape(batch, count, 5)
@@ -150,9 +153,9 @@ def _mix(state: np.ndarray, counter: np.ndarray) -> np.ndarray:
 
 
 def __getattr__(name: str) -> Any:
-    # Importing torchvision takes seconds, and only the transform needs it.
-    if name == "RandomDamage":
-        from ._transform import RandomDamage
+    # Importing torchvision takes seconds, and only the transforms need it.
+    if name in ("Inpaint", "RandomDamage"):
+        from . import _transform
 
-        return RandomDamage
+        return getattr(_transform, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,5 @@
 // Seeded random shapes, masks and settings through the CPU library, to be run under sanitizers.
+// The arguments name libraries to load; without any, the library is linked in.
 // Arrays have their exact sizes, and every result must be the same on one thread and on three.
 #include <algorithm>
 #include <cmath>
@@ -10,12 +11,31 @@
 
 #include "../../csrc/api.h"
 
-extern "C" int32_t ch_solve(const ChProblem*);
-extern "C" int32_t ch_restore(const ChProblem*, ChImages*, const ChRestore*);
-extern "C" int32_t ch_steered(ChImages*, const ChFill*);
-extern "C" int32_t ch_smooth(ChImages*, const ChFill*);
+#if defined(_WIN32)
+#define NOMINMAX
+#include <windows.h>
+#else
+#include <dlfcn.h>
+#endif
 
 namespace {
+
+int32_t (*ch_solve)(const ChProblem*);
+int32_t (*ch_restore)(const ChProblem*, ChImages*, const ChRestore*);
+int32_t (*ch_steered)(ChImages*, const ChFill*);
+int32_t (*ch_smooth)(ChImages*, const ChFill*);
+
+template <class Function>
+void find(const char* path, const char* name, Function& function) {
+#if defined(_WIN32)
+  function = reinterpret_cast<Function>(GetProcAddress(LoadLibraryA(path), name));
+#else
+  function = reinterpret_cast<Function>(dlsym(dlopen(path, RTLD_NOW), name));
+#endif
+  if (function) return;
+  std::fprintf(stderr, "%s cannot be loaded from %s\n", name, path ? path : "this program");
+  std::exit(1);
+}
 
 // Everything that one case computes, or nothing if it did not converge.
 template <class T>
@@ -154,6 +174,11 @@ std::vector<T> run_case(unsigned seed, int threads) {
   fill.guess = smooth || below(4) ? nullptr : target.data();
   require((smooth ? ch_smooth : ch_steered)(&images, &fill));
   keep_pixels();
+  for (size_t i = 0; i < total && !is_byte; ++i) {
+    const bool known = !mask[images.mask_repeat > 1 ? i % cells : i];
+    const bool right = known ? result[i] == start[i] : smooth || std::abs(result[i]) <= 1;
+    require(right ? kChOk : kChInternalError);
+  }
   if (is_byte) return all;
   fill.grad_result = target.data();
   fill.grad_pixels = grad_start.data();
@@ -173,9 +198,11 @@ bool check(unsigned seed, int& converged) {
          (one.empty() || std::memcmp(one.data(), three.data(), one.size() * sizeof(T)) == 0);
 }
 
-}  // namespace
-
-int main() {
+int check_library(const char* path) {
+  find(path, "ch_solve", ch_solve);
+  find(path, "ch_restore", ch_restore);
+  find(path, "ch_steered", ch_steered);
+  find(path, "ch_smooth", ch_smooth);
   constexpr int kCases = 200;
   int converged = 0;
   for (unsigned seed = 0; seed < kCases; ++seed) {
@@ -185,4 +212,12 @@ int main() {
   }
   std::printf("%d cases are clean; %d of them converged\n", kCases, converged);
   return converged < kCases * 3 / 4;
+}
+
+}  // namespace
+
+int main(int count, char** paths) {
+  int failed = count == 1 && check_library(nullptr);
+  for (int k = 1; k < count; ++k) failed |= check_library(paths[k]);
+  return failed;
 }

@@ -1,20 +1,23 @@
 """torch-ch inpaint"""
 
+import dataclasses
 import datetime
 import os
 import sys
+import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import torch.distributed
 from tqdm import tqdm
 
 from .._files.formats import MAX_PIXELS, WRITERS
 from .._files.masks import parse_colour
-from .jobs import Job, plan
-from .restore_file import Restorer
+from .jobs import Job, describe, plan
+
+if TYPE_CHECKING:  # it loads torch, which --help should not wait for
+    from .restore_file import Restorer
 
 
 def _checked_colour(
@@ -28,6 +31,15 @@ def _checked_colour(
     return text
 
 
+def _parsed_spacing(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(map(float, text.split(",")))
+    except ValueError:
+        raise click.BadParameter("give a number for each axis, as in 5,1,1") from None
+
+
 @click.command()
 @click.argument("images", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("-o", "--output", "--out", required=True, help="A file, or a folder for several.")
@@ -35,6 +47,11 @@ def _checked_colour(
     "--mask",
     type=click.Path(exists=True, path_type=Path),
     help="A mask for all images (white is damaged), or a folder of masks matched by name.",
+)
+@click.option(
+    "--mask-threshold",
+    type=click.FloatRange(0),
+    help="Mask values from this one up are damage; 1 suits labels and flags.",
 )
 @click.option(
     "--mask-color",
@@ -49,6 +66,8 @@ def _checked_colour(
 )
 @click.option("--mask-nan", is_flag=True, help="NaN is damage. Implied if nothing else marks it.")
 @click.option("--mask-alpha", is_flag=True, help="Transparent pixels are damage, and turn opaque.")
+@click.option("--nodata", type=float, help="This value, or palette index, is not data.")
+@click.option("--holes-only", is_flag=True, help="Leave damage that touches the border.")
 @click.option("--invert-mask", is_flag=True, help="Swap damaged and known.")
 @click.option("--dilate", type=click.IntRange(0), default=0, help="Grow the damage by N pixels.")
 @click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
@@ -56,13 +75,23 @@ def _checked_colour(
     "--tone",
     type=click.Choice(["auto", "binary", "grey", "gray", "labels"]),
     default="auto",
-    help="Two levels, or smooth.",
+    help="Two levels, smooth, or only the classes that the image has.",
 )
 @click.option(
     "--preset",
     type=click.Choice(["auto", "steered", "smooth", "multiscale", "paper"]),
     default="auto",
     help="The solver's settings.",
+)
+@click.option("--passes", type=click.IntRange(1, 1000), help="More take longer, and fill better.")
+@click.option(
+    "--spacing", callback=_parsed_spacing, help="A pixel's size: Y,X, or Z,Y,X with --volume."
+)
+@click.option(
+    "--recursive", is_flag=True, help="Go into subfolders, and mirror them in the output."
+)
+@click.option(
+    "--save-mask", is_flag=True, help="Also write the mask that was used, OUTPUT.mask.png."
 )
 @click.option(
     "--format",
@@ -83,19 +112,36 @@ def inpaint(
     mask: Path | None,
     extension: str | None,
     overwrite: bool,
+    recursive: bool,
     **options: Any,
 ) -> None:
     """Fill the damage in image files, or in the files of a folder.
 
-    Reads and writes PNG, TIFF, JPEG, BMP and .npy. With several files, those whose output exists
-    are skipped, so the same command resumes a run. Under torchrun, the ranks share the files.
+    Reads and writes PNG, TIFF, JPEG, BMP, GIF, PNM, WebP, JPEG 2000, AVIF, HEIC and .npy. With
+    several files, those whose output exists are skipped, so the same command resumes a run. Under
+    torchrun, the ranks share the files.
     """
-    restorer = Restorer(**options)
-    jobs, many = plan(images, mask, output, extension)
+    jobs, many, passed_over = plan(images, mask, output, extension, recursive)
+    import torch.distributed
+
+    from .damage_map import Marker
+    from .restore_file import Restorer
+
+    marker = Marker(**{field.name: options.pop(field.name) for field in dataclasses.fields(Marker)})
+    try:
+        restorer = Restorer(marker, **options)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from error
     rank, ranks = _join_ranks()
     outcomes: Counter[str] = Counter()
     for job in tqdm(jobs[rank::ranks], unit="file", position=rank, disable=not many):
-        outcome, message = _attempt(restorer, job, overwrite=overwrite, resume=many)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            outcome, message = _attempt(restorer, job, overwrite=overwrite, resume=many)
+        if notes := dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning):
+            tqdm.write(
+                click.format_filename(f"warning: {job.image}: {'; '.join(notes)}"), sys.stderr
+            )
         outcomes[outcome] += 1
         if outcome == "failed":
             tqdm.write(click.format_filename(f"error: {job.image}: {message}"), sys.stderr)
@@ -108,18 +154,26 @@ def inpaint(
         torch.distributed.destroy_process_group()
     restored, skipped, failed = counts.tolist()
     if many and rank == 0:
-        click.echo(f"{restored} restored, {skipped} skipped, {failed} failed")
+        for line in describe(passed_over):
+            click.echo(line)
+        others = sum(map(len, passed_over.values()))
+        click.echo(
+            f"{restored} restored, {skipped} skipped, {failed} failed"
+            + f", {others} passed over" * bool(others)
+        )
     sys.exit(1 if failed else 0)
 
 
 def _join_ranks() -> tuple[int, int]:
+    import torch.distributed
+
     if not torch.distributed.is_available() or not torch.distributed.is_torchelastic_launched():
         return 0, 1
     torch.distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
     return torch.distributed.get_rank(), torch.distributed.get_world_size()
 
 
-def _attempt(restorer: Restorer, job: Job, *, overwrite: bool, resume: bool) -> tuple[str, str]:
+def _attempt(restorer: "Restorer", job: Job, *, overwrite: bool, resume: bool) -> tuple[str, str]:
     if job.problem:
         return "failed", job.problem
     try:
@@ -134,10 +188,14 @@ def _attempt(restorer: Restorer, job: Job, *, overwrite: bool, resume: bool) -> 
     except Exception as error:  # whatever an encoder raises, the other files are still done
         return "failed", str(error) or type(error).__name__
     message = f"{share:.2%} damaged, written to {job.output}"
-    if share > 0.5:
-        message += (
-            f". That is most of the image: try with{'out' * restorer.invert_mask} --invert-mask"
+    if share > 0.5 and (job.mask or restorer.marker.invert_mask):
+        change = (
+            "without --invert-mask and with"
+            if restorer.marker.invert_mask
+            else "with --invert-mask"
         )
+        message += f". That is most of the image: if it is wrong, run again {change} --overwrite"
     elif share == 0:
-        message += ". No damage was found, so it is unchanged"
+        same = WRITERS.get(job.image.suffix.lower()) == WRITERS[job.output.suffix.lower()]
+        message += f". No damage was found, so it is {'unchanged' if same else 'only converted'}"
     return "restored", message

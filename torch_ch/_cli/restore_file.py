@@ -1,7 +1,9 @@
 """Restores one file."""
 
 import dataclasses
-import functools
+import shutil
+import warnings
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -11,114 +13,197 @@ from .._files import formats, masks
 from .._files.atomic import atomic_path
 from .._files.comparison import before_and_after
 from .._files.page import FileProblem, Page
+from .._files.sidecars import sidecars
 from .._inpaint import inpaint
+from .._presets import plan
+from .damage_map import Marker, Marks, connected
 from .jobs import Job
 
 
 @dataclasses.dataclass(frozen=True)
 class Restorer:
-    mask_color: str | None
-    tolerance: float
-    mask_nan: bool
-    mask_alpha: bool
-    invert_mask: bool
-    dilate: int
+    marker: Marker
+    mask_threshold: float | None
+    nodata: float | None
     volume: bool
     compare: bool
+    save_mask: bool
     max_pixels: int
     preset: str
     tone: str
+    passes: int | None
+    spacing: tuple[float, ...] | None
+
+    def __post_init__(self) -> None:
+        self._plan()  # raises ValueError now, and not for every file
 
     def outputs(self, job: Job) -> list[Path]:
-        return [
-            job.output,
-            *[job.output.with_name(f"{job.output.name}.compare.png")] * self.compare,
-        ]
+        endings = [".compare.png"] * self.compare + [".mask.png", ".mask.tif"] * self.save_mask
+        return [job.output, *(_beside(job, ending) for ending in endings)]
 
     def restore(self, job: Job) -> float:
         """Returns the damaged share."""
-        pages = formats.read(job.image, self.max_pixels, volume=self.volume)
-        drawn = self._drawn(job.mask, pages)
-        damage = [self._damage(page, mask) for page, mask in zip(pages, drawn, strict=True)]
-        if not self.volume:
-            restored = [
-                self._fill([page], [mask])[0] for page, mask in zip(pages, damage, strict=True)
-            ]
-        elif len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
-            raise FileProblem("its pages differ in size or depth, so they are no volume")
-        else:
-            restored = self._fill(pages, damage)
-        flat = [mask.max(-1) for mask in damage]
-        formats.write(restored, job.output)
-        for path in self.outputs(job)[1:]:
-            worst = int(np.argmax([mask.sum() for mask in flat]))
-            with atomic_path(path) as partial:
-                before_and_after(pages[worst], restored[worst], flat[worst]).save(partial, "PNG")
+        drawings = self._read_mask(job.mask)
+        size = drawings[0].colour.shape[:2] if drawings else None
+        pages = formats.read(job.image, self.max_pixels, volume=self.volume, size=size)
+        if self.nodata is not None:
+            pages = [dataclasses.replace(page, nodata=self.nodata) for page in pages]
+        drawn = self._drawn(job.mask, drawings, pages)
+        marks = [self.marker.marks(*pair) for pair in zip(pages, drawn, strict=True)]
+        groups = defaultdict(list)
+        for k, page in enumerate(pages):
+            groups[page.volume if self.volume else (k,)].append(k)
+        restored = list(pages)
+        for members in groups.values():
+            filled = self._fill([pages[k] for k in members], [marks[k] for k in members])
+            for k, page in zip(members, filled, strict=True):
+                restored[k] = page
+
+        flat = [
+            np.zeros(p.colour.shape[:2], bool) if p.filled is None else p.filled for p in restored
+        ]
+        self._write_extras(job, pages, restored, flat)
+        # The output comes last: a resumed run takes it as proof that the file is done.
+        if formats.keeps_format(pages, job.output) and not any(mask.any() for mask in flat):
+            _copy(job.image, job.output)
+        elif lost := formats.write(restored, job.output):
+            warnings.warn(f"the output lacks {', '.join(lost)}", stacklevel=2)
         return sum(map(np.count_nonzero, flat)) / sum(mask.size for mask in flat)
 
-    def _drawn(self, path: Path | None, pages: list[Page]) -> list[np.ndarray | None]:
-        if path is None:
+    def _plan(self) -> Any:
+        options = {"tone": self.tone, "passes": self.passes, "spacing": self.spacing}
+        given = {name: value for name, value in options.items() if value is not None}
+        return plan(self.preset, given, 3 if self.volume else 2)
+
+    def _write_extras(
+        self, job: Job, pages: list[Page], restored: list[Page], flat: list[np.ndarray]
+    ) -> None:
+        for source, target in sidecars(job.image, job.output):
+            _copy(source, target)
+        if self.compare:
+            worst = int(np.argmax([mask.sum() for mask in flat]))
+            with atomic_path(_beside(job, ".compare.png")) as partial:
+                before_and_after(pages[worst], restored[worst], flat[worst]).save(partial, "PNG")
+        if self.save_mask:
+            drawn = [Page(mask[..., None] * np.uint8(255)) for mask in flat]
+            formats.write(drawn, _beside(job, ".mask.png" if len(flat) == 1 else ".mask.tif"))
+
+    def _read_mask(self, path: Path | None) -> list[Page]:
+        try:
+            return formats.read(path, self.max_pixels, volume=self.volume) if path else []
+        except FileProblem as problem:
+            raise FileProblem(f"the mask {path} is not usable: {problem}") from problem
+
+    def _drawn(self, path: Path | None, drawings: list[Page], pages: list[Page]) -> list[Any]:
+        if not drawings:
             return [None] * len(pages)
-        drawn = _read_mask(path, self.max_pixels, self.volume)
-        if len(drawn) not in (1, len(pages)):
-            raise FileProblem(f"it has {len(pages)} page(s), but the mask {path} has {len(drawn)}")
-        drawn = drawn * (len(pages) // len(drawn))
-        for page, mask in zip(pages, drawn, strict=True):
-            if mask.shape != page.colour.shape[:2]:
-                sizes = [f"{x.shape[1]}x{x.shape[0]}" for x in (page.colour, mask)]
+        if len(drawings) not in (1, len(pages)):
+            raise FileProblem(
+                f"it has {len(pages)} page(s), but the mask {path} has {len(drawings)}"
+            )
+        for page, mask in zip(pages, drawings * (len(pages) // len(drawings)), strict=True):
+            ours, theirs = page.colour.shape[:2], mask.colour.shape[:2]
+            if ours != theirs:
+                advice = "draw the mask on the upright image"
+                if page.source == "npy":
+                    advice = "its axes must be height x width x bands, or pages x height x width"
                 raise FileProblem(
-                    f"its size is {sizes[0]}, but that of the mask {path} is {sizes[1]}; "
-                    "draw the mask on the upright image"
+                    f"its size is {ours[1]}x{ours[0]}, but that of the mask {path} is "
+                    f"{theirs[1]}x{theirs[0]}; {advice}"
                 )
-        return list(drawn)
+        try:
+            drawn = [
+                masks.marked(*x, self.mask_threshold) for x in zip(drawings, pages, strict=False)
+            ]
+        except FileProblem as problem:
+            raise FileProblem(f"the mask {path} is not usable: {problem}") from problem
+        return drawn * (len(pages) // len(drawn))
 
-    def _damage(self, page: Page, drawn: np.ndarray | None) -> np.ndarray:
-        """(height, width, 1), or with all channels where NaN marks single samples."""
-        found = [] if drawn is None else [drawn[..., None]]
-        if self.mask_color is not None:
-            found.append(masks.coloured(page, self.mask_color, self.tolerance)[..., None])
-        if self.mask_alpha:
-            found.append(masks.transparent(page)[..., None])
-        is_float = page.colour.dtype.kind == "f"
-        if not found and not is_float:
-            raise FileProblem("nothing marks its damage; give --mask, --mask-color or --mask-alpha")
-        if is_float and (self.mask_nan or not found):
-            found.append(~np.isfinite(page.colour))
-        damage = functools.reduce(np.logical_or, found)
-        damage = masks.dilated(~damage if self.invert_mask else damage, self.dilate)
-        if is_float and not (np.isfinite(page.colour) | damage).all():
-            raise FileProblem("it has NaN or infinite pixels outside the mask; add --mask-nan")
-        return damage
-
-    def _fill(self, pages: list[Page], damage: list[np.ndarray]) -> list[Page]:
-        stack = np.stack(damage)
-        if stack.all((0, 1, 2)).any():
+    def _fill(self, pages: list[Page], marks: list[Marks]) -> list[Page]:
+        """One page, or the slices of one volume."""
+        if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
+            raise FileProblem("its pages differ in size or depth, so they are no volume")
+        first, dims = pages[0], 3 if self.volume else 2
+        both = np.broadcast_arrays(*(x for pair in marks for x in pair))
+        damaged, ignored = np.stack(both[::2]), np.stack(both[1::2])
+        if damaged.all((0, 1, 2)).any():
             raise FileProblem(
                 "it is masked all over, so there is nothing to fill from; see --invert-mask, or "
                 "--volume for the missing pages of a stack"
             )
-        if not stack.any():
+        if ignored.any():
+            reached = damaged & connected(~ignored, ~damaged, dims)
+            if (reached != damaged).any():
+                warnings.warn("some damage touches no data, and is left as it was", stacklevel=2)
+            damaged, ignored = reached, ignored | (damaged & ~reached)
+        if not damaged.any():
             return pages
-        colours = np.stack([page.colour for page in pages])
-        options: dict[str, Any] = {"preset": self.preset, "tone": self.tone, "channel_axis": -1}
+
+        takes_walls = self._plan().takes_walls
+        labels = self.tone == "labels" or (
+            first.classes and self.tone == "auto" and self.preset in ("auto", "steered")
+        )
+        by_index = labels and first.indices is not None
+        values = np.stack([np.atleast_3d(p.indices) if by_index else p.colour for p in pages])  # type: ignore[arg-type]
+        options: dict[str, Any] = {
+            "preset": self.preset,
+            "tone": "labels" if labels else self.tone,
+            "passes": self.passes,
+            "spacing": self.spacing or (first.spacing if self.volume and takes_walls else None),
+        }
         if self.preset == "paper":
-            known = colours[~np.broadcast_to(stack, colours.shape)]
-            low = float(known.min())
-            options["value_range"] = (low, max(float(known.max()), low + 1e-6 * max(1, abs(low))))
-        filled = inpaint(colours, stack, spatial_dims=3 if self.volume else 2, **options)
+            known = values[~np.broadcast_to(damaged | ignored, values.shape)]
+            low, high = known.min(), known.max()
+            options["value_range"] = (
+                float(low),
+                max(float(high), low + 1e-6 * max(1, abs(float(low)))),
+            )
+        given = (
+            np.ma.array(values, mask=np.broadcast_to(ignored, values.shape))
+            if ignored.any()
+            else values
+        )
+        filled = np.asarray(inpaint(given, damaged, spatial_dims=dims, channel_axis=-1, **options))
         if self.preset == "paper":
-            filled = np.where(stack, filled.clip(known.min(), known.max()), colours)
-        return [self._page(*parts) for parts in zip(pages, filled, damage, strict=True)]
+            filled = np.where(damaged, filled.clip(low, high), values)
+        return [self._page(*parts, by_index) for parts in zip(pages, filled, damaged, strict=True)]
 
-    def _page(self, page: Page, colour: np.ndarray, damage: np.ndarray) -> Page:
-        alpha = page.alpha
-        if self.mask_alpha and alpha is not None:
-            alpha = np.where(damage.any(-1), alpha.dtype.type(page.white), alpha)
-        return dataclasses.replace(page, colour=colour, alpha=alpha)
+    def _page(self, page: Page, values: np.ndarray, damaged: np.ndarray, by_index: bool) -> Page:
+        filled = damaged.max(-1)
+        page = dataclasses.replace(page, filled=filled)
+        if by_index:
+            assert page.palette is not None
+            page.indices, values = values[..., 0], page.palette[values[..., 0], :3]
+        elif page.nodata is not None and page.indices is None:
+            values = _beside_nodata(values, damaged, page.nodata)
+        page.colour = np.minimum(values, values.dtype.type(page.white)) if page.bits else values
+        if self.marker.mask_alpha and page.alpha is not None:
+            page.alpha = np.where(filled, page.alpha.dtype.type(page.white), page.alpha)
+        if page.masked is not None:
+            page.masked = page.masked & ~damaged.all(-1)
+        return page
 
 
-def _read_mask(path: Path, max_pixels: int, volume: bool) -> list[np.ndarray]:
+def _beside_nodata(values: np.ndarray, damaged: np.ndarray, nodata: float) -> np.ndarray:
+    """A filled sample that would read as nodata takes the next value."""
+    clashing = damaged & masks.is_nodata(values, nodata)
+    if values.dtype.kind == "f":
+        # GDAL takes values within a few roundings for nodata.
+        step = 8 * np.finfo(values.dtype).eps * max(abs(nodata), 1e-20)
+    else:
+        step = -1 if nodata == np.iinfo(values.dtype).max else 1
+    if clashing.any():
+        values[clashing] = nodata + step
+    return values
+
+
+def _beside(job: Job, ending: str) -> Path:
+    return job.output.with_name(job.output.name + ending)
+
+
+def _copy(source: Path, target: Path) -> None:
     try:
-        return [masks.drawn_on(page) for page in formats.read(path, max_pixels, volume=volume)]
-    except FileProblem as problem:
-        raise FileProblem(f"the mask {path} is not usable: {problem}") from problem
+        with atomic_path(target) as partial:
+            shutil.copyfile(source, partial)
+    except OSError as error:
+        raise FileProblem(f"{target} cannot be written: {error.strerror or error}") from error

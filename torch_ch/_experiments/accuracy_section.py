@@ -90,7 +90,7 @@ def _gallery(case: paper.Case, examples: list[dict[str, int]], test: TestSet) ->
         images = to_phase(pixels) if name is None else filled(name, case, pixels, mask)
         for axes, image, example in zip(row, images, examples, strict=True):
             label = int(test.labels[example["index"]])
-            axes.imshow(image, cmap="gray", vmin=-1, vmax=1)
+            axes.imshow(image.numpy(), cmap="gray", vmin=-1, vmax=1)
             axes.set(xticks=[], yticks=[])
             if name is None:
                 axes.set_title(f"label {label}", fontsize=9)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
 from .._files.atomic import atomic_path
@@ -66,6 +67,9 @@ def train_paper_classifier(
             quiet_trainer(
                 accelerator="cpu",
                 devices=1,
+                plugins=[
+                    LightningEnvironment()
+                ],  # one process, whatever a scheduler's variables say
                 max_epochs=epochs,
                 limit_val_batches=0,
                 callbacks=[_KeepEachEpoch(checkpoint, bar)],

@@ -45,7 +45,7 @@ def panels(caption: str, fields: dict[str, Tensor]) -> Picture:
     """Phase fields side by side, each under its title."""
     figure = Figure(figsize=(1.6 * len(fields), 2.1), layout="constrained")
     for axes, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
-        axes.imshow(field, cmap="gray", vmin=-1, vmax=1)
+        axes.imshow(field.numpy(), cmap="gray", vmin=-1, vmax=1)
         axes.set_title(title, fontsize=9)
         axes.set(xticks=[], yticks=[])
     return rendered(caption, figure)

@@ -3,6 +3,7 @@
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from .masks import without_data
 from .page import Page
 
 _PANEL_SIDE = (256, 1400)  # panels are scaled into this range
@@ -13,7 +14,8 @@ def before_and_after(before: Page, after: Page, damaged: np.ndarray) -> Image.Im
     """The damage is shown in cyan; `damaged` is (height, width)."""
     low, high = 0.0, float(after.white)
     if after.colour.dtype != np.uint8 and not after.cmyk:
-        low, high = float(after.colour.min()), float(after.colour.max())
+        data = after.colour[~without_data(after)]
+        low, high = (float(data.min()), float(data.max())) if data.size else (low, high)
     panels = [_displayed(page, low, high) for page in (before, after)]
     panels[0].paste(_DAMAGE_COLOUR, mask=Image.fromarray(damaged))
     longest = max(damaged.shape)
@@ -31,7 +33,8 @@ def before_and_after(before: Page, after: Page, damaged: np.ndarray) -> Image.Im
 
 
 def _displayed(page: Page, low: float, high: float) -> Image.Image:
-    shares = np.nan_to_num((page.colour.astype(np.float32) - low) / ((high - low) or 1)).clip(0, 1)
+    values = np.nan_to_num(page.colour.astype(np.float64), nan=low).clip(low, high)
+    shares = (values - low) / ((high - low) or 1)
     if page.cmyk:
         shares = (1 - shares[..., :3]) * (1 - shares[..., 3:4])
     shares = shares[..., :3] if shares.shape[2] >= 3 else shares[..., :1]

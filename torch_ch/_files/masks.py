@@ -1,11 +1,58 @@
 """Finds the damage that a person means. Masks here are (height, width) and bool."""
 
+import warnings
+
 import numpy as np
 from PIL import ImageColor
 
 from .page import FileProblem, Page
 
 _NEAR_BLACK = 16  # JPEG's noise stays below this, and so do the values of a 0/1 or label mask
+_COPY_NOISE = 0.12  # of white: what a lossy copy may differ by, where it is not painted
+
+
+def marked(mask: Page, image: Page, threshold: float | None) -> np.ndarray:
+    """What a mask file marks on an image of its size."""
+    if threshold is not None:
+        level = mask.indices if mask.classes else np.abs(mask.colour.astype(float)).max(-1)
+        assert level is not None
+        return (level >= threshold) & (level > 0)
+    edits = _edits(mask, image)
+    return drawn_on(mask) if edits is None else edits
+
+
+def _shown(page: Page) -> np.ndarray:
+    """Red, green and blue, or grey, as shares of white."""
+    shares = page.colour.astype(np.float32) / np.float32(page.white)
+    return (1 - shares[..., :3]) * (1 - shares[..., 3:4]) if page.cmyk else shares[..., :3]
+
+
+def _edits(copy: Page, image: Page) -> np.ndarray | None:
+    """Where a copy of the image was painted over or erased; None if it is no such copy."""
+    if copy.bits == 1 or {copy.colour.shape[2], image.colour.shape[2]} - {1, 3, 4}:
+        return None
+    ours = _shown(copy)
+    # A real mask can agree with a dark image almost everywhere, but not in its middle tones.
+    toned = ((ours > 0.07) & (ours < 0.93)).any(-1)
+    if toned.sum() < 16 or ours[toned].std(0).max() < 0.01:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        distance = np.abs(ours - _shown(image)).max(-1)
+    erased = np.zeros_like(toned)
+    if copy.alpha is not None:
+        erased = transparent(copy) & (True if image.alpha is None else ~transparent(image))
+    # Decoders differ by a level or two on one JPEG.
+    close = 0.03 if copy.lossy else 0.012 if image.lossy else 0.003
+    same = distance <= close
+    many_tones = len(np.unique(copy.colour[::3, ::3][~erased[::3, ::3]])) > 32
+    if 0 < erased.mean() < 0.5 and many_tones and same[~erased].mean() < 0.9:
+        return erased  # a picture, though it was also adjusted
+    if (toned & ~erased).sum() < 16 or min(
+        same[~erased].mean(), same[toned & ~erased].mean()
+    ) < 0.5:
+        return None
+    edits = erased | (distance > (_COPY_NOISE if copy.lossy else close))
+    return edits if edits.any() else None
 
 
 def drawn_on(page: Page) -> np.ndarray:
@@ -23,12 +70,20 @@ def drawn_on(page: Page) -> np.ndarray:
         is_picture = painted.mean() > 0.5 and 0 < bright.sum() < painted.sum()
         return bright if is_picture else painted
     if brightness.max() <= _NEAR_BLACK and colour.dtype.kind != "f" and not page.bits:
-        return np.zeros(brightness.shape, bool) if page.source == "jpeg" else brightness > 0
+        return np.zeros(brightness.shape, bool) if page.lossy else brightness > 0
     bright = _strong(brightness)
     if colour.shape[2] == 3 and np.median(colour.min(-1)) > 0.9 * brightness.max():
         saturation = brightness - colour.min(-1)
         if saturation.max() > brightness.max() / 4:  # coloured strokes on white
             return _strong(saturation)
+    faint = brightness > 0
+    if not page.lossy and faint.mean() < 0.5 and (faint & ~dilated(bright, 2)).any():
+        warnings.warn(
+            "the mask has faint values away from its strokes, which were taken as known; if every "
+            "value but zero is damage, as with labels or flags, run again with "
+            f"--mask-threshold {brightness[faint].min():g} --overwrite",
+            stacklevel=2,
+        )
     return bright
 
 
@@ -51,6 +106,8 @@ def parse_colour(text: str) -> tuple[np.ndarray, bool]:
 def coloured(page: Page, text: str, tolerance: float) -> np.ndarray:
     """The pixels whose every channel is within `tolerance` of the colour."""
     values, relative = parse_colour(text)
+    if page.cmyk and relative:
+        return (np.abs(_shown(page) - values) * page.white <= tolerance + 0.5).all(-1)
     channels = page.colour.shape[2]
     if len(values) != channels and len(np.unique(values)) > 1:
         raise FileProblem(f"it has {channels} channel(s), which --mask-color {text} does not fit")
@@ -64,6 +121,28 @@ def coloured(page: Page, text: str, tolerance: float) -> np.ndarray:
         near = (plane >= value - tolerance) & (plane <= value + tolerance)
         matches &= np.isnan(plane) if np.isnan(value) else near
     return matches
+
+
+def without_data(page: Page) -> np.ndarray:
+    """(height, width, channels): nodata, NaN, infinity, and what the file's own mask hides."""
+    colour = page.colour
+    void = ~np.isfinite(colour) if colour.dtype.kind == "f" else np.zeros(colour.shape, bool)
+    if page.masked is not None:
+        void |= page.masked[..., None]
+    if page.nodata is not None and page.indices is not None:
+        void |= (page.indices == page.nodata)[..., None]
+    elif page.nodata is not None:
+        void |= is_nodata(colour, page.nodata)
+    return void
+
+
+def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values == nodata
+    largest = float(np.finfo(values.dtype).max)
+    if abs(nodata) > largest * (1 - 1e-5):  # the dtype's limit, often printed too short
+        return values * np.sign(nodata).astype(values.dtype) > largest * (1 - 1e-5)
+    return values == values.dtype.type(nodata)
 
 
 def transparent(page: Page) -> np.ndarray:

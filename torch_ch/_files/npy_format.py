@@ -9,14 +9,17 @@ from .page import FileProblem, Page, check_pixel_count
 _MOST_CHANNELS = 4
 
 
-def read(path: Path, max_pixels: int, *, volume: bool = False) -> list[Page]:
-    """Three axes are (height, width, channels) if the last is short, and else a stack."""
+def read(path: Path, max_pixels: int, *, volume: bool, size: tuple[int, ...] | None) -> list[Page]:
+    """Three axes are (height, width, channels) if the last is short or only that fits `size`,
+    and else a stack."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 4:
         raise FileProblem(f"it holds {array.dtype} of shape {array.shape}, which is not an image")
     coloured = array.ndim == 4 or (
         array.ndim == 3 and array.shape[2] <= _MOST_CHANNELS and not volume
     )
+    if array.ndim == 3 and size and (array.shape[:2] == size) != (array.shape[1:] == size):
+        coloured = array.shape[:2] == size
     stack = array if coloured else array[..., None]
     stack = stack[(None,) * (4 - stack.ndim)]
     check_pixel_count(stack[..., :1].size, max_pixels)
@@ -27,7 +30,7 @@ def read(path: Path, max_pixels: int, *, volume: bool = False) -> list[Page]:
     ]
 
 
-def write(pages: list[Page], path: Path) -> None:
+def write(pages: list[Page], path: Path) -> set[str]:
     if len({page.samples().shape for page in pages}) > 1:
         raise FileProblem("its pages differ in size, which .npy cannot hold; use a .tif name")
     first, stack = pages[0], np.stack([page.samples() for page in pages])
@@ -37,3 +40,4 @@ def write(pages: list[Page], path: Path) -> None:
         stack = stack.squeeze(tuple(axis for axis in (0, 3) if stack.shape[axis] == 1))
     with path.open("wb") as file:
         np.save(file, stack, allow_pickle=False)
+    return set()

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-ORIENTATION_TAG = 274
+METADATA = {
+    "dpi": "the resolution",
+    "icc": "the ICC profile",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "iptc": "IPTC",
+    "comment": "the comment",
+}
+"""Page's fields that any format may hold, with their names in a warning."""
 
 
 class FileProblem(ValueError):
@@ -25,6 +33,18 @@ class Page:
     dpi: tuple[float, float] | None = None
     icc: bytes | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
+    iptc: bytes | None = None
+    comment: bytes | None = None
+    own: list[str] = field(default_factory=list)  # names of what only its own format keeps
+    stale: list[str] = field(default_factory=list)  # and of what no output keeps
+    lossy: bool = False
+    nodata: float | None = None  # with a palette, an index
+    masked: np.ndarray | None = None  # (height, width): where the file's own mask says no data
+    filled: np.ndarray | None = None  # (height, width), once it is restored
+    volume: tuple[int, ...] = ()  # pages with the same one are slices of one volume
+    spacing: tuple[float, ...] | None = None  # of that volume
+    classes: bool = False  # whether the palette's indices are classes, and not colours
     cmyk: bool = False
     palette: np.ndarray | None = None  # (entries, 3), or 4 with alpha
     indices: np.ndarray | None = None  # (height, width), as read
@@ -57,6 +77,14 @@ class Page:
         """(height, width, channels), with alpha last."""
         return self.colour if self.alpha is None else np.dstack([self.colour, self.alpha])
 
+    def times_opacity(self, power: int) -> np.ndarray:
+        """The colour premultiplied by alpha, or with -1 freed of it."""
+        assert self.alpha is not None
+        opacity = np.where(self.alpha > 0, self.alpha / self.white, power < 0)[..., None]
+        scaled = self.colour * opacity**power
+        whole = self.colour.dtype.kind != "f"
+        return (scaled.round().clip(0, self.white) if whole else scaled).astype(self.colour.dtype)
+
     def widened(self) -> "Page":
         """The same picture with samples that use their dtype's whole range."""
         if not self.bits:
@@ -71,9 +99,14 @@ class Page:
         assert self.palette is not None and self.indices is not None
         samples, indices = self.samples(), self.indices.copy()
         changed = (self.palette[indices] != samples).any(-1)
+        if self.filled is not None:
+            changed |= self.filled & (indices == self.nodata)
         wanted, inverse = np.unique(samples[changed], axis=0, return_inverse=True)
         weights = np.array([1, 1, 1, 1e6])[: self.palette.shape[1]]
-        nearest = [((self.palette - x.astype(float)) ** 2 @ weights).argmin() for x in wanted]
+        barred = np.where(np.arange(len(self.palette)) == self.nodata, np.inf, 0)
+        nearest = [
+            ((self.palette - x.astype(float)) ** 2 @ weights + barred).argmin() for x in wanted
+        ]
         indices[changed] = np.array(nearest, dtype=indices.dtype)[inverse.ravel()]
         return indices
 
@@ -81,21 +114,16 @@ class Page:
         """Applies an EXIF or TIFF orientation. Writers must then not store it again."""
         if orientation not in range(2, 9):
             return self
-        transposed = orientation in (5, 6, 7, 8)
-        rows, columns = (
-            -1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7))
-        )
+        arrays = {name: getattr(self, name) for name in ("colour", "alpha", "indices", "masked")}
+        arrays = {name: turned(x, orientation) for name, x in arrays.items() if x is not None}
+        dpi = self.dpi[::-1] if self.dpi and orientation in (5, 6, 7, 8) else self.dpi
+        return dataclasses.replace(self, dpi=dpi, **arrays)
 
-        def turn(x: Any) -> Any:
-            return x if x is None else (x.swapaxes(0, 1) if transposed else x)[::rows, ::columns]
 
-        return dataclasses.replace(
-            self,
-            colour=turn(self.colour),
-            alpha=turn(self.alpha),
-            indices=turn(self.indices),
-            dpi=self.dpi[::-1] if self.dpi and transposed else self.dpi,
-        )
+def turned(x: np.ndarray, orientation: object) -> np.ndarray:
+    """Upright in its first two axes."""
+    rows, columns = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return (x.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else x)[::rows, ::columns]
 
 
 def check_pixel_count(pixels: int, limit: int) -> None:
@@ -112,6 +140,8 @@ def check_fits(
 ) -> Page:
     """The only page, if a file of this format can hold it without loss."""
     page = pages[0]
+    if not alpha and page.alpha is not None and page.alpha.min() == page.white:
+        page = dataclasses.replace(page, alpha=None, palette=None)
     lost = {
         f"{len(pages)} pages": len(pages) > 1,
         f"{page.colour.dtype.name} samples": page.colour.dtype.name not in dtypes,

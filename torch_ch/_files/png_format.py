@@ -4,34 +4,88 @@ import io
 import struct
 import zlib
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
 import png
 
+from .metadata import EXIF_PREFIX, orientation_in
 from .page import FileProblem, Page, check_fits
-from .pillow_formats import metadata, open_image
+from .pillow_formats import open_image
 
 _PALETTE = 3
 _PLANES = {0: 1, 2: 3, 4: 2, 6: 4}  # by colour type
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_AFTER_PALETTE = (b"bKGD",)
+_STALE_CHUNKS = {b"hIST": "the histogram", b"caBX": "the signed content credentials"}
+_XMP, _COMMENT, _RAW_EXIF = b"XML:com.adobe.xmp", b"Comment", b"Raw profile type exif"
 _METRES_PER_INCH = 0.0254
+_LARGEST_METADATA = 1 << 28  # bytes, unpacked
+
+
+def _unpacked(packed: bytes) -> bytes:
+    unpacker = zlib.decompressobj()
+    content = unpacker.decompress(packed, _LARGEST_METADATA)
+    if unpacker.unconsumed_tail:
+        raise FileProblem("its metadata unpacks to over 256 MB; strip it")
+    return content
+
+
+def _text(kind: bytes, rest: bytes) -> bytes:
+    """`rest` follows the keyword."""
+    if kind == b"iTXt":
+        text = rest[2:].split(b"\0", 2)[2]
+        return _unpacked(text) if rest[0] else text
+    return (_unpacked(rest[1:]) if kind == b"zTXt" else rest).decode("latin-1").encode()
+
+
+def _metadata(
+    chunks: list[tuple[bytes, bytes]],
+) -> tuple[dict[str, Any], list[tuple[bytes, bytes]]]:
+    """Page's fields, and the chunks to copy. Pillow would refuse those of over a megabyte."""
+    fields: dict[str, Any] = {"own": [], "stale": []}
+    copied = []
+    for kind, content in chunks:
+        keyword, _, rest = content.partition(b"\0")
+        if kind == b"iCCP":
+            fields["icc"] = _unpacked(rest[1:])
+        elif kind == b"eXIf":
+            fields["exif"] = content.removeprefix(EXIF_PREFIX)
+        elif kind == b"pHYs" and content[8] == 1 and min(struct.unpack(">II", content[:8])):
+            fields["dpi"] = tuple(x * _METRES_PER_INCH for x in struct.unpack(">II", content[:8]))
+        elif kind in _TEXT_CHUNKS and keyword == _XMP:
+            fields["xmp"] = _text(kind, rest)
+        elif kind in _TEXT_CHUNKS and keyword == _RAW_EXIF:
+            digits = b"".join(_text(kind, rest).split()[2:]).decode()
+            fields.setdefault("exif", bytes.fromhex(digits).removeprefix(EXIF_PREFIX))
+        elif kind in _STALE_CHUNKS:
+            fields["stale"].append(_STALE_CHUNKS[kind])
+        elif kind not in _PIXEL_CHUNKS and kind != b"iDOT":  # which has offsets into the pixels
+            copied.append((kind, content))
+            if kind in _TEXT_CHUNKS and keyword == _COMMENT and "comment" not in fields:
+                fields["comment"] = _text(kind, rest)
+            else:
+                name = (keyword if kind in _TEXT_CHUNKS else kind).decode("latin-1")
+                fields["own"].append(f"PNG's {name!r}")
+    return fields, copied
 
 
 def read(path: Path, max_pixels: int) -> list[Page]:
-    with open_image(path, max_pixels) as image:
-        data = path.read_bytes()
-        chunks = list(png.Reader(bytes=data).chunks())  # checks every sum, and that the file ends
-        first = dict(reversed(chunks))
-        if b"acTL" in first:
-            raise FileProblem("it is animated; save its frames as a TIFF stack")
-        depth, colour_type = first[b"IHDR"][8:10]
+    chunks = list(png.Reader(bytes=path.read_bytes()).chunks())  # checks every sum, and the end
+    first = dict(reversed(chunks))
+    if b"acTL" in first:
+        raise FileProblem("it is animated; save its frames as a TIFF stack")
+    bare = io.BytesIO()
+    png.write_chunks(bare, [chunk for chunk in chunks if chunk[0] in _PIXEL_CHUNKS])
+    data = bare.getvalue()
+    depth, colour_type = first[b"IHDR"][8:10]
+    with open_image(bare, max_pixels) as image:
         samples = imagecodecs.png_decode(data) if depth == 16 else np.asarray(image)
-        fields, orientation = metadata(image)
-    # Text can hold the orientation too, as XMP or a raw EXIF profile.
-    copied = _COLOUR_CHUNKS + (_TEXT_CHUNKS if orientation in (None, 1) else ())
-    details = {"depth": depth, "chunks": [chunk for chunk in chunks if chunk[0] in copied]}
+    fields, copied = _metadata(chunks)
+    orientation = orientation_in(fields.get("exif"), fields.get("xmp"))
+    details: dict[str, Any] = {"depth": depth, "type": colour_type, "chunks": copied}
     fields |= {"source": "png", "details": details}
     transparency = first.get(b"tRNS")
 
@@ -52,7 +106,7 @@ def read(path: Path, max_pixels: int) -> list[Page]:
     return [page.upright(orientation)]
 
 
-def write(pages: list[Page], path: Path) -> None:
+def write(pages: list[Page], path: Path) -> set[str]:
     page = check_fits(pages, "PNG", ("uint8", "uint16"), alpha=True)
     details = page.details if page.source == "png" else {}
     extra = list(details.get("chunks", ()))
@@ -63,7 +117,10 @@ def write(pages: list[Page], path: Path) -> None:
             (b"pHYs", struct.pack(">IIB", *(round(d / _METRES_PER_INCH) for d in page.dpi), 1))
         )
     if page.exif:
-        extra.append((b"eXIf", page.exif.removeprefix(b"Exif\0\0")))
+        extra.append((b"eXIf", page.exif))
+    for keyword, text in ((_XMP, page.xmp), (_COMMENT, not details and page.comment)):
+        if text:
+            extra.append((b"iTXt", keyword + bytes(5) + text.decode(errors="replace").encode()))
 
     if page.palette is not None and page.palette.dtype == np.uint8 and _palette_holds_alpha(page):
         encoded = _encode_narrow(page.current_indices(), details.get("depth", 8), page.palette)
@@ -79,8 +136,14 @@ def write(pages: list[Page], path: Path) -> None:
             samples = np.array(samples[..., 0] if samples.shape[2] == 1 else samples, order="C")
             encoded = bytes(imagecodecs.png_encode(samples))
     header, *body = png.Reader(bytes=encoded).chunks()
+    if header[1][9] != details.get("type"):  # these are in the samples of the old type
+        extra = [chunk for chunk in extra if chunk[0] not in (b"sBIT", b"bKGD")]
+    palette = [chunk for chunk in body if chunk[0] == b"PLTE"]
+    early = [chunk for chunk in extra if chunk[0] not in _AFTER_PALETTE]
+    late = [chunk for chunk in extra if chunk[0] in _AFTER_PALETTE]
     with path.open("wb") as file:
-        png.write_chunks(file, [header, *extra, *body])
+        png.write_chunks(file, [header, *early, *palette, *late, *body[len(palette) :]])
+    return {"dpi", "icc", "exif", "xmp", "comment"}
 
 
 def _palette_holds_alpha(page: Page) -> bool:

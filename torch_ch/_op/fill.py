@@ -1,5 +1,6 @@
 """torch.ops.torch_ch.fill: the steady-state presets, natively or in tensor code."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,35 +10,49 @@ from torch import Tensor
 from .._pixels import as_truth, damage_of, in_working_dtype, known_range, working_dtype
 from .._solver.abi import check_size
 from .._solver.autograd import autograd_restored
-from .._solver.backends import cpu_library_for
+from .._solver.backends import choose_library
 from .._steady.arguments import METHODS, SCHEMA, FillInputs, FillSettings
 from .._steady.labels import fill_labels
 from .._steady.tensor_fill import tensor_fill
 from .._tracing import in_forward_mode, in_onnx_export
 from . import checks, native_fill, registration
+from .host import on_host
 
 
 def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
     """Tensor code runs in the open where it can, so that torch can fuse it, export it and
     differentiate it in any mode. Steps that depend on values stay inside the operator."""
-    image = inputs.image
-    traceable = METHODS[settings.method].has_fixed_steps and inputs.ignore is None
-    if settings.tone == "labels" or image.numel() == 0:
+    traceable = _is_traceable(inputs, settings)
+    if settings.tone == "labels" or inputs.image.numel() == 0:
         return _operator(inputs, settings)
     if traceable and in_onnx_export():  # whose graphs cannot raise
         return tensor_fill(inputs, settings, damage_of(*inputs[:3]))[0]
-    if in_forward_mode() or (traceable and not runs_natively(settings.backend, image.device)):
+    if in_forward_mode() or (traceable and not runs_natively(inputs, settings)):
         detached = (x if x is None else x.detach() for x in inputs)
         return tensor_fill(inputs, settings, _checked_damage(*detached, *settings))[0]
     return _operator(inputs, settings)
 
 
-def runs_natively(backend: str, device: torch.device) -> bool:
-    return cpu_library_for(backend, device) is not None
+def _is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
+    fixed = METHODS[settings.method].has_fixed_steps
+    return fixed and inputs.ignore is None and settings.tone != "labels"
+
+
+def runs_natively(inputs: FillInputs, settings: FillSettings) -> bool:
+    return _has_library(settings.backend, inputs.image.device, _is_traceable(inputs, settings))
+
+
+def _has_library(backend: str, device: torch.device, traceable: bool) -> bool:
+    return choose_library(backend, device, traceable=traceable) is not None
 
 
 # What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
-runs_natively._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_has_library._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _library_for(inputs: FillInputs, settings: FillSettings) -> ctypes.CDLL | None:
+    traceable = _is_traceable(inputs, settings)
+    return choose_library(settings.backend, inputs.image.device, traceable=traceable)
 
 
 def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
@@ -69,7 +84,9 @@ def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:
 
 def _forward(inputs: FillInputs, settings: FillSettings) -> Tensor:
     _check_operands(inputs, settings)
-    library = cpu_library_for(settings.backend, inputs.image.device)
+    library = _library_for(inputs, settings)
+    if library and not inputs.image.is_cpu:
+        return on_host(_forward, inputs, settings)
     if inputs.image.numel() == 0:
         return _new_output(inputs, settings)
     if settings.tone == "labels":
@@ -88,8 +105,10 @@ def _backward(
     _check_operands(inputs, settings)
     image = inputs.image
     checks.check_fits("grad", grad, image.shape, image)
-    library = cpu_library_for(settings.backend, image.device)
-    if image.numel() == 0 or not image.is_floating_point():
+    library = _library_for(inputs, settings)
+    if library and not image.is_cpu:
+        return on_host(_backward, inputs, settings, grad, needs)
+    if image.numel() == 0:
         return _new_gradients(inputs, settings, grad, needs)
     if library and settings.tone != "labels":
         return native_fill.backward(library, inputs, settings, grad, needs)

@@ -16,6 +16,7 @@ from .._solver.problem import Backend, Diverged
 from .._solver.tensor_backend import TensorBackend
 from . import checks, fused, registration
 from .arguments import SCHEMA, Inputs, Settings, batch_shape, new_gradients, new_outputs
+from .host import on_host
 from .recipe import RECIPES
 
 
@@ -24,6 +25,8 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
     checks.check_operands(inputs, settings)
     if inputs.image.numel() == 0:
         return new_outputs(inputs, settings)
+    if isinstance(backend, CpuBackend) and not inputs.image.is_cpu:
+        return on_host(forward, inputs, settings)
     recipe = RECIPES[settings.preset]
     if recipe.compiled and isinstance(backend, CpuBackend) and fused.covers(inputs, settings):
         with _naming_failures(inputs, settings, 0):
@@ -55,6 +58,8 @@ def backward(
     if inputs.image.numel() == 0:
         return grads
     backend = choose_backend(settings.backend, inputs.image.device, settings.scheme)
+    if isinstance(backend, CpuBackend) and not inputs.image.is_cpu:
+        return on_host(backward, inputs, settings, grad, needs)
     chunks = _Chunks(inputs, settings, _chunk_cells(backend))
     for rows, chunk in chunks:
         with autograd_restored(), _naming_failures(inputs, settings, rows.start):

@@ -19,9 +19,9 @@ from .._steady.stencil import Stencil, isotropic_weights
 from . import steady
 
 OPTIONS, TONES = steady.OPTIONS, ("auto", "grey")
-_STEPS, _LOWEST = 4, 0.02  # of each relaxation
+_STEPS, _LOWEST = 2, 0.1  # of each relaxation
 _NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
-_FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-6, 1e-11  # on the last changes, over the whole change
+_FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-5, 1e-11  # on the last changes, over the whole change
 _MOST_ITERATIONS = 5000
 
 

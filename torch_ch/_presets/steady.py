@@ -26,13 +26,14 @@ class Steady(NamedTuple):
 
     def __call__(self, fields: Fields) -> tuple[Tensor, Info | None]:
         image, settings = fields.image, self.settings
-        result = fill(FillInputs(image, fields.mask, fields.ignore, fields.initial_guess), settings)
+        inputs = FillInputs(image, fields.mask, fields.ignore, fields.initial_guess)
+        result = fill(inputs, settings)
         if self.info is None:
             return result, None
         batch = image.shape[: image.ndim - len(settings.spacing)]
         ones = torch.ones(batch, dtype=torch.long, device=image.device)
         return result, self.info(
-            "native" if runs_natively(settings.backend, image.device) else "torch",
+            "native" if runs_natively(inputs, settings) else "torch",
             ones,
             torch.zeros_like(ones, dtype=working_dtype(image.dtype)),
             ones[..., None] * torch.tensor(self.steps, device=image.device),

@@ -94,7 +94,10 @@ def open_library(path: Path) -> ctypes.CDLL:
     """Raises OSError, with the reason, if it cannot be used."""
     if not path.exists():
         raise OSError(f"{path.name} was not built, most likely for want of a compiler")
-    library = ctypes.CDLL(str(path))
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise OSError(f"{path.name} is installed, but does not load here ({error})") from error
     library.ch_problem_bytes.restype = c_int64
     if library.ch_problem_bytes() != ctypes.sizeof(ChProblem):
         raise OSError(f"{path.name} was built from another version")

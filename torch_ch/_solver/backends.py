@@ -12,40 +12,43 @@ from .cuda_backend import checked_cuda_backend
 from .problem import Backend
 from .tensor_backend import TensorBackend
 
+_HOSTS = ("cpu", "meta")
 _warned: set[str] = set()
 _warned_lock = threading.Lock()
 
 
 def choose_backend(name: str, device: torch.device, scheme: str) -> Backend:
-    """For the time stepping."""
+    """For the time stepping. A device without a kernel of its own borrows the CPU's, which is far
+    quicker than thousands of small launches."""
     if name == "torch":
         return TensorBackend()
-    on_cuda = device.type == "cuda" and torch.version.hip is None
-    if not (scheme == "red_black" and on_cuda) and (scheme == "unsplit" or device.type != "cpu"):
-        if name == "native":
-            raise ValueError(
-                f"backend='native' has no kernel for scheme={scheme!r} on {device.type}; "
-                "use backend='auto' or 'torch'"
-            )
-        return TensorBackend()
-    try:
-        return checked_cuda_backend(device) if on_cuda else CpuBackend(abi.cpu_library())
-    except OSError as error:
-        _report_missing(name, device.type, error)
-        return TensorBackend()
+    if scheme == "red_black" and device.type == "cuda" and torch.version.hip is None:
+        try:
+            return checked_cuda_backend(device)
+        except OSError as error:
+            _report_missing(name, "cuda", error)
+    elif name == "native" and (scheme == "unsplit" or device.type not in _HOSTS):
+        raise ValueError(
+            f"backend='native' has no kernel for scheme={scheme!r} on {device.type}; "
+            "use backend='auto' or 'torch'"
+        )
+    library = None if scheme == "unsplit" else _cpu_library(name)
+    return CpuBackend(library) if library else TensorBackend()
 
 
-def cpu_library_for(name: str, device: torch.device) -> ctypes.CDLL | None:
-    """For the steady states, which have no other native kernel."""
-    if name == "torch":
+def choose_library(name: str, device: torch.device, *, traceable: bool) -> ctypes.CDLL | None:
+    """For the steady states. Other devices run tensor code, unless it would wait on the host."""
+    if name == "native" and device.type not in _HOSTS:
+        raise ValueError(
+            f"backend='native' has no kernel for this preset on {device.type}; use "
+            "backend='auto', or preset='multiscale'"
+        )
+    if name == "torch" or (traceable and device.type not in _HOSTS):
         return None
-    if device.type not in ("cpu", "meta"):
-        if name == "native":
-            raise ValueError(
-                f"backend='native' has no kernel for this preset on {device.type}; use "
-                "backend='auto', or preset='multiscale'"
-            )
-        return None
+    return _cpu_library(name)
+
+
+def _cpu_library(name: str) -> ctypes.CDLL | None:
     try:
         return abi.cpu_library()
     except OSError as error:
@@ -64,7 +67,8 @@ def _report_missing(name: str, kind: str, error: OSError) -> None:
         _warned.add(kind)
     if first:
         warnings.warn(
-            f"torch_ch's native {kind} backend is unavailable: {error}. The torch backend takes "
-            f"over, with the same results but far more slowly; {remedy}.",
+            f"torch_ch's native {kind} backend is unavailable: {error}. "
+            f"{'The CPU kernel' if kind == 'cuda' else 'The torch backend'} takes over, with the "
+            f"same results but more slowly; {remedy}.",
             stacklevel=2,
         )

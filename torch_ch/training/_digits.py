@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import http.client
 import io
 import os
 import socket
@@ -68,11 +69,13 @@ def load_digits(dataset: str = "mnist", data_dir: str | os.PathLike[str] | None 
     raw = cache / folder / "raw"
     try:
         _download(dataset, cache, raw)
-    except (OSError, RuntimeError) as error:
+    except OSError as error:
         if dataset != "mnist":
-            raise ValueError(f"{folder} could not be downloaded; name a folder with it") from error
+            raise ValueError(
+                f"{folder} could not be downloaded ({error}); name a folder with it"
+            ) from error
         subset = _subset()
-        warnings.warn(f"MNIST could not be downloaded. {SUBSET_NOTICE}.", stacklevel=2)
+        warnings.warn(f"MNIST could not be downloaded ({error}). {SUBSET_NOTICE}.", stacklevel=2)
         return subset
     return _read(raw)
 
@@ -89,10 +92,22 @@ def _download(dataset: str, cache: Path, raw: Path) -> None:
         previous = socket.getdefaulttimeout()
         socket.setdefaulttimeout(_TIMEOUT_SECONDS)  # torchvision has no setting of its own
         try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                DATASETS[dataset](cache, download=True)
+            _try_each_mirror(DATASETS[dataset], cache)
         finally:
             socket.setdefaulttimeout(previous)
+
+
+def _try_each_mirror(kind: type[datasets.MNIST], cache: Path) -> None:
+    """torchvision goes on to the next only if it cannot connect, and not if a read stalls."""
+    failures = []
+    for mirror in kind.mirrors:
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                type(kind.__name__, (kind,), {"mirrors": [mirror]})(cache, download=True)
+            return
+        except (OSError, RuntimeError, EOFError, http.client.HTTPException) as error:
+            failures.append(f"{mirror}: {' '.join(str(error).split()) or type(error).__name__}")
+    raise OSError("; ".join(failures))
 
 
 def _read(raw: Path) -> Digits:

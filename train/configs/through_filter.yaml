@@ -1,4 +1,4 @@
-# The classifier, trained through the default filter on fresh random damage.
+# The classifier, trained through the multiscale filter on fresh random damage.
 seed_everything: 0
 trainer:
   max_epochs: 20
@@ -13,7 +13,7 @@ data:
   damage: suite
   batch_size: 256
 model:
-  filter: {value_range: [-1, 1], tone: grey}
+  filter: {preset: multiscale, value_range: [-1, 1], tone: grey}
   train_through_filter: true
   learning_rate: 0.004
   one_cycle: true

@@ -118,9 +118,9 @@ class Band {
   }
 
   // Towards L(Lu + kappa u) = source, which may be null.
-  void relax(const std::vector<ChebyshevStep>& steps, const Field* source) {
-    for (const ChebyshevStep& step : steps) {
-      const T momentum = step.momentum, gain = step.gain;
+  void relax(const std::vector<ChebyshevStep>& steps, const Field* source, size_t first = 0) {
+    for (size_t step = first; step < steps.size(); ++step) {
+      const T momentum = steps[step].momentum, gain = steps[step].gain;
       apply(u, [&](size_t k, V excess) CH_LAMBDA {
         if (source) excess -= source->get(k);
         const V change = momentum * change_.get(k) - scale_.get(k) * excess;
@@ -128,6 +128,16 @@ class Band {
         u.set(k, u.get(k) + gain * change);
       });
     }
+  }
+
+  // The same from zero, where the first step needs no product.
+  void relax_from_zero(const std::vector<ChebyshevStep>& steps, const Field& source) {
+    const T gain = steps[0].gain;
+    for_each([&](size_t k) CH_LAMBDA {
+      change_.set(k, scale_.get(k) * source.get(k));
+      u.set(k, gain * change_.get(k));
+    });
+    relax(steps, &source, 1);
   }
 
   Field u;

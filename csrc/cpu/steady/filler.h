@@ -2,6 +2,8 @@
 // torch_ch/_steady/tensor_fill.py states it.
 #pragma once
 
+#include <optional>
+
 #include "levels.h"
 #include "tones.h"
 #include "walls.h"
@@ -13,12 +15,7 @@ template <class T, template <class> class Solver>
 class Filler {
  public:
   Filler(ChImages& images, const ChFill& fill, Team& team)
-      : images_(images),
-        fill_(fill),
-        cells_(cells_of(images)),
-        team_(team),
-        levels_(team),
-        solver_(images, fill, team) {}
+      : images_(images), fill_(fill), cells_(cells_of(images)), team_(team) {}
 
   // The solver sees the pixels times `unit`.
   template <class Pixel>
@@ -45,11 +42,22 @@ class Filler {
     if (walled_ && walls_.cuts_off()) note(images_, kChCutOff);
     reached_ = walled_ ? walls_.reached() : solves ? damaged_ : nullptr;
     if (solves) {
-      levels_.build(lattice, reached_, u_, bytes, fill_.movable_below);
+      if (!solver_) {
+        levels_.emplace(team_);
+        solver_.emplace(images_, fill_, team_);
+      }
+      levels_->build(lattice, reached_, u_, bytes, fill_.movable_below);
       if (fill_.guess) read_guess<Pixel>(unit);
-      solver_.solve(levels_, fill_.guess);
+      solver_->solve(*levels_, fill_.guess);
     }
-    if (!fill_.grad_result) return write(plane, tones, 1 / unit);
+    if (!fill_.grad_result) {
+      // The result's pages are first touched now, so this lowers the peak.
+      if (!in_place && cells_ > 1 << 22) {
+        solver_.reset();
+        levels_.reset();
+      }
+      return write(plane, tones, 1 / unit);
+    }
     if constexpr (!std::is_integral_v<Pixel>) reverse(plane, known, tones, 1 / unit);
   }
 
@@ -148,7 +156,7 @@ class Filler {
           by_ends[k][1] += by_high[lane];
         }
       });
-      solver_.reverse(levels_, fill_.guess);
+      solver_->reverse(*levels_, fill_.guess);
       if (fill_.guess) {
         Pixel* by_guess = static_cast<Pixel*>(fill_.grad_guess) + offset_;
         for (int64_t i = 0; i < cells_; ++i) by_guess[i] = reached_[i] ? u_[i] : 0;
@@ -199,9 +207,9 @@ class Filler {
   const ChFill& fill_;
   const int64_t cells_;
   Team& team_;
-  Levels<T> levels_;
+  std::optional<Levels<T>> levels_;
   Walls<T> walls_;
-  Solver<T> solver_;
+  std::optional<Solver<T>> solver_;
   Buffer<uint8_t> own_damage_;
   Buffer<T> own_u_;
   int64_t offset_ = 0;

@@ -11,6 +11,7 @@ namespace ch {
 
 template <class T>
 struct Level {
+  size_t depth = 0;
   Lattice lattice;
   const uint8_t* movable;
   T* u;      // in a reverse pass, its gradient
@@ -52,6 +53,7 @@ class Levels {
       Level<T>&fine = levels_[last_], &coarse = levels_[last_ + 1];
       fine.tiles.clear();
       fine.down.plan(fine.lattice, team_);
+      coarse.depth = last_ + 1;
       coarse.lattice = fine.down.coarse();
       const size_t cells = coarse.lattice.cells();
       coarse.own_u.reserve(cells);

@@ -141,8 +141,7 @@ class Smooth {
   void cycle(int depth) {
     Stage& stage = stages_[depth];
     Band<double>& band = stage.band;
-    band.for_each([&](size_t k) { band.u.set(k, V{}); });
-    band.relax(steps_, &stage.source);
+    band.relax_from_zero(steps_, stage.source);
     if (depth + 1 < count_) {
       Stage& next = stages_[depth + 1];
       band.apply(band.u,

@@ -56,7 +56,7 @@ class Tile {
 
   // `core` starts at a whole number of vectors. With `taped`, `reverse` must follow, not `close`.
   void relax(const Lattice& lattice, const uint8_t* movable, const Stored<T>& level,
-             const Rect& core, const Relaxation& how, bool taped) {
+             const Rect& core, const Relaxation& how, bool taped, bool same_cells = false) {
     const int steering_reach = 3 + 2 * how.blurs;
     steps_ = static_cast<int>(how.steps.size());
     Rect area =
@@ -64,7 +64,7 @@ class Tile {
     area.left -= area.left % kLanes;
     core_ = {core.top - area.top, core.bottom - area.top, core.left - area.left,
              core.right - area.left};
-    canvas_.open(lattice, movable, area, taped ? kAllSlots : kForwardSlots);
+    if (!same_cells) canvas_.open(lattice, movable, area, taped ? kAllSlots : kForwardSlots);
     const Weights<T> weights(canvas_, lattice, how);
     widest_ = weights.widest();
     weights.read(level, movable);
@@ -79,6 +79,14 @@ class Tile {
     patch.open(canvas_.vectors(kMoving));
     canvas_.for_each(kMoving, core_, [&](const Spot& at) CH_LAMBDA {
       patch.add(canvas_.cell(at), canvas_.to_row_end(at), u[at.own]);
+    });
+  }
+
+  // For a tile that is the whole level.
+  void write_to(T* level) const {
+    const V* u = array(kU);
+    canvas_.for_each(kMoving, [&](const Spot& at) CH_LAMBDA {
+      store_some(level + canvas_.cell(at), u[at.own], canvas_.to_row_end(at));
     });
   }
 

@@ -25,17 +25,18 @@ class Visits {
       band_.for_each([&](size_t k) { band_.write(level.u, k, [&](V) { return band_.u.get(k); }); });
       return;
     }
+    if (!taped && is_small(level)) return relax_small(level, how);
     Record* record = nullptr;
     if (taped) {
       if (recorded_ == records_.size()) records_.emplace_back();
       record = &records_[recorded_++];
     }
-    if (record && !keeps_tape(level)) {
+    if (record && !is_small(level)) {
       record->start.reserve(level.lattice.cells());
       std::copy_n(level.u, level.lattice.cells(), record->start.data());
     }
     const size_t count = for_each_tile(level, [&](Tile<T>& own, const Rect& core, Patch<T>& patch) {
-      const bool keeps = record && keeps_tape(level);
+      const bool keeps = record && is_small(level);
       Tile<T>& tile = keeps ? record->tile : own;
       tile.relax(level.lattice, level.movable, level.values(), core, how, keeps);
       tile.result(patch);
@@ -50,7 +51,7 @@ class Visits {
     if (!is_steered(level)) return reverse_isotropic(level, how);
     Record& record = records_[--recorded_];
     const size_t count = for_each_tile(level, [&](Tile<T>& own, const Rect& core, Patch<T>& patch) {
-      if (keeps_tape(level)) return record.tile.reverse(level.lattice, level.u, how, patch);
+      if (is_small(level)) return record.tile.reverse(level.lattice, level.u, how, patch);
       own.relax(level.lattice, level.movable, {record.start.data()}, core, how, true);
       own.reverse(level.lattice, level.u, how, patch);
     });
@@ -71,8 +72,19 @@ class Visits {
     return images_.dims == 2 && level.lattice.size[1] > 1 && level.lattice.size[2] > 1;
   }
 
-  static bool keeps_tape(const Level<T>& level) {
+  static bool is_small(const Level<T>& level) {
     return max(level.lattice.size[1], level.lattice.size[2]) <= 64;
+  }
+
+  // It is one tile, whose runs serve all visits to the level.
+  void relax_small(Level<T>& level, const Relaxation& how) {
+    const Rect all{0, level.lattice.size[1], 0, level.lattice.size[2]};
+    if (small_.size() <= level.depth) small_.resize(level.depth + 1);
+    Tile<T>& tile = small_[level.depth];
+    tile.relax(level.lattice, level.movable, level.values(), all, how, false, !level.tiles.empty());
+    level.tiles.assign(1, all);
+    tile.write_to(level.u);
+    tile.close();
   }
 
   // Tiles are of about equal size, and each is cut down to its movable cells.
@@ -121,8 +133,7 @@ class Visits {
     band_.build(level.lattice, level.movable, how.tension, team_);
     source_.assign_zeros(band_.size());
     band_.read(level.u, source_);
-    band_.u.assign_zeros(band_.size());
-    band_.relax(how.steps, &source_);
+    band_.relax_from_zero(how.steps, source_);
     band_.apply(band_.u, [&](size_t k, V excess) {
       band_.write(level.u, k, [excess](V grad) { return grad - excess; });
     });
@@ -130,7 +141,7 @@ class Visits {
 
   const ChImages& images_;
   Team& team_;
-  std::vector<Tile<T>> tiles_;
+  std::vector<Tile<T>> tiles_, small_;  // by thread, and by level
   std::vector<Patch<T>> patches_;
   std::deque<Record> records_;
   size_t recorded_ = 0;

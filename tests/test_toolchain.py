@@ -1,0 +1,109 @@
+"""The default layer among PyTorch's devices, exporters and transforms."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import close, field, speckle
+from torch.utils._python_dispatch import TorchDispatchMode
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torch_ch import CHInpaint, damage, inpaint
+from torch_ch._op.host import on_host
+from torch_ch._solver import backends
+from torch_ch._solver.cpu_backend import CpuBackend
+from torch_ch._steady.arguments import FillInputs
+
+
+@pytest.mark.parametrize("device", ["mps", "xpu"])
+def test_a_device_without_a_kernel_borrows_the_cpus_but_for_the_default(device):
+    device = torch.device(device)
+    assert isinstance(backends.choose_backend("auto", device, "red_black"), CpuBackend)
+    assert backends.choose_library("auto", device, traceable=False)
+    assert backends.choose_library("auto", device, traceable=True) is None
+
+
+def test_borrowing_copies_there_and_back():
+    class Elsewhere(torch.Tensor):
+        device = torch.device("meta")
+
+        def to(self, device):
+            return self.as_subclass(torch.Tensor) + 1
+
+    seen = []
+    inputs = FillInputs(torch.zeros(2).as_subclass(Elsewhere), None, None, None)
+    results = on_host(lambda given, x: seen.append((given.image, x)) or [given.image], inputs, 5)
+    assert seen[0][0].tolist() == [1, 1] and seen[0][1] == 5 and results[0].is_meta
+
+
+def test_the_tensor_code_looks_at_no_value_after_its_check():
+    """Meta tensors have none, so a wait for the host would raise."""
+    own = []
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            own.extend([operator] * (operator.namespace == "torch_ch"))
+            return operator(*args, **(kwargs or {}))
+
+    image = torch.empty(2, 3, 9, 8, device="meta")
+    with Record():
+        assert inpaint(image, backend="torch").shape == image.shape
+    assert own == [torch.ops.torch_ch.checked_damage.default]
+    for operator in (own[0], torch.ops.torch_ch.solve.default, torch.ops.torch_ch.fill.default):
+        assert torch.Tag.cudagraph_unsafe in operator.tags
+
+
+def test_the_tensor_code_compiles_to_one_graph_that_still_checks():
+    graphs = []
+
+    def keep(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    layer = CHInpaint(speckle(3, 4), backend="torch", passes=1)
+    compiled, image = torch.compile(layer, fullgraph=True, backend=keep), field(2, 3, 4)
+    close(compiled(image), inpaint(image, speckle(3, 4), passes=1), 1e-12)
+    assert len(graphs) == 1 and "torch_ch.fill" not in graphs[0].code
+    with pytest.raises(ValueError, match="infinite"):
+        compiled(image / 0)
+
+
+def test_onnx_gives_the_same_output(tmp_path):
+    layer, path = CHInpaint().eval(), tmp_path / "layer.onnx"
+    images = field(3, 1, 3, 4, dtype=torch.float32).masked_fill(speckle(3, 1, 3, 4), torch.nan)
+    images[1, 0, :2, 2:], images[2] = torch.nan, images[2].sign() + 0 * images[2]
+    batch = ({0: torch.export.Dim("batch")},)
+    torch.onnx.export(layer, (images[:2],), path, dynamic_shapes=batch, optimize=False)
+    session = onnxruntime.InferenceSession(path)
+    (result,) = session.run(None, {session.get_inputs()[0].name: images.numpy()})
+    close(result, layer(images), 1e-4)
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_channels_last_and_the_image_type_are_kept(preset):
+    images, layer = field(2, 3, 6, 7).float(), CHInpaint(speckle(6, 7), preset=preset)
+    result = layer(images.contiguous(memory_format=torch.channels_last))
+    assert result.is_contiguous(memory_format=torch.channels_last)
+    assert torch.equal(result, layer(images)) and layer(images).is_contiguous()
+    assert type(layer(tv_tensors.Image(images))) is tv_tensors.Image
+
+
+def test_targets_pass_through_a_pipeline():
+    image, target = tv_tensors.Image(torch.full((3, 9, 9), 0.5)), tv_tensors.Mask(speckle(9, 9))
+    pipeline = v2.Compose([damage.RandomDamage(damage.random_rows, 3), damage.Inpaint()])
+    restored, rest = pipeline(image, {"mask": target, "label": 3})
+    assert type(restored) is tv_tensors.Image and (restored == 0.5).all()
+    assert rest["mask"] is target and rest["label"] == 3
+    with pytest.warns(UserWarning, match=r"damage\.Inpaint"):
+        v2.Compose([CHInpaint()])(image, target)
+
+
+@pytest.mark.parametrize(
+    "transform", [damage.RandomDamage(damage.random_rows, 3), damage.Inpaint()]
+)
+def test_a_numpy_image_is_refused_and_a_numpy_target_is_not(transform):
+    array = np.ones((9, 9, 3), np.float32)
+    with pytest.raises(TypeError, match="ToImage"):
+        transform(array)
+    assert transform(torch.ones(3, 9, 9), array)[1] is array

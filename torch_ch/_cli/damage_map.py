@@ -1,0 +1,71 @@
+"""Sorts a page's samples into damage, values that are not data, and known ones."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._files import masks
+from .._files.page import FileProblem, Page
+
+
+class Marks(NamedTuple):
+    """Each is (height, width, channels), or has one channel for all."""
+
+    damaged: np.ndarray
+    ignored: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Marker:
+    mask_color: str | None
+    tolerance: float
+    mask_nan: bool
+    mask_alpha: bool
+    invert_mask: bool
+    dilate: int
+    holes_only: bool
+
+    def marks(self, page: Page, drawn: np.ndarray | None) -> Marks:
+        void = _compact(masks.without_data(page))
+        found = [] if drawn is None else [drawn[..., None]]
+        if self.mask_color is not None:
+            found.append(masks.coloured(page, self.mask_color, self.tolerance)[..., None])
+        if self.mask_alpha:
+            found.append(masks.transparent(page)[..., None])
+        is_float = page.colour.dtype.kind == "f"
+        if self.mask_nan and is_float:
+            found.append(_compact(~np.isfinite(page.colour)))
+        if not found and not (is_float or page.nodata is not None or page.masked is not None):
+            raise FileProblem(
+                "nothing marks its damage; give --mask, --mask-color, --mask-alpha or --nodata"
+            )
+        damaged = functools.reduce(np.logical_or, found or [void])
+        damaged = ~damaged if self.invert_mask else damaged
+        if self.holes_only:
+            border = np.ones(damaged.shape, bool)
+            border[1:-1, 1:-1] = False
+            outer = connected(damaged, border, axes=2)
+            damaged, void = damaged & ~outer, void | outer
+        damaged = masks.dilated(damaged, self.dilate)
+        if page.alpha is not None:
+            void = void | (page.alpha == 0)[..., None]
+        return Marks(damaged, void & ~damaged)
+
+
+def _compact(flags: np.ndarray) -> np.ndarray:
+    return flags[..., :1] if (flags == flags[..., :1]).all() else flags
+
+
+def connected(region: np.ndarray, seeds: np.ndarray, axes: int) -> np.ndarray:
+    """The parts of `region` that hold a seed, where the `axes` before the last are space."""
+    space = [-2 - k for k in range(axes)]
+    sides = np.zeros((3,) * region.ndim, bool)
+    for axis in space:
+        sides[tuple(slice(None) if k == axis else 1 for k in range(-region.ndim, 0))] = True
+    parts, count = ndimage.label(region, sides)
+    seeded = np.zeros(count + 1, bool)
+    seeded[parts[seeds & region]] = True
+    return seeded[parts]
