@@ -142,6 +142,16 @@ def test_a_thumbnail_before_the_picture_is_not_taken_for_it():
     assert np.array_equal(read("out.tif"), np.full((40, 56), 90))
 
 
+def test_pages_of_different_kinds_keep_their_order_and_their_masks():
+    bands = [abs(Y - row) < 2 for row in (8, 18, 28)]
+    with tifffile.TiffWriter("in.tif") as tiff:
+        for band, dtype in zip(bands, ("uint8", "uint16", "uint8"), strict=True):
+            tiff.write(np.where(band, 0, 90).astype(dtype), metadata=None)
+    tifffile.imwrite("masks.tif", np.stack(bands), photometric="minisblack")
+    command("inpaint", "in.tif", "--mask", "masks.tif", "-o", "out.tif")
+    assert [np.unique(read("out.tif", key=k)).tolist() for k in range(3)] == [[90]] * 3
+
+
 def test_overviews_are_rebuilt_and_the_file_stays_small():
     ground = np.kron(np.where(HOLE, -9999, TERRAIN), np.ones((4, 4), np.float32))
     options = {"tile": (64, 64), "compression": "zlib", "predictor": True, "metadata": None}
@@ -221,7 +231,7 @@ def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tifffile.imwrite("in.tif", before, metadata={"axes": axes}, extratags=tags, **options)
-    except (ValueError, NotImplementedError):
+    except (ValueError, NotImplementedError, tifffile.OmeXmlError):
         return  # there is no such file
     run = CliRunner().invoke(cli, "inpaint in.tif --mask hole.png -o out.tif --overwrite")
     if dtype == "bool" and axes.endswith("S"):

@@ -73,7 +73,7 @@ def test_onnx_gives_the_same_output(tmp_path):
     layer, path = CHInpaint().eval(), tmp_path / "layer.onnx"
     images = field(3, 1, 3, 4, dtype=torch.float32).masked_fill(speckle(3, 1, 3, 4), torch.nan)
     images[1, 0, :2, 2:], images[2] = torch.nan, images[2].sign() + 0 * images[2]
-    batch = ({0: torch.export.Dim("batch")},)
+    batch = ({0: torch.export.Dim.DYNAMIC},)
     torch.onnx.export(layer, (images[:2],), path, dynamic_shapes=batch, optimize=False)
     session = onnxruntime.InferenceSession(path)
     (result,) = session.run(None, {session.get_inputs()[0].name: images.numpy()})

@@ -1,5 +1,7 @@
 """`inpaint`."""
 
+from __future__ import annotations  # older versions of torch.compile cannot evaluate X | Y
+
 import numbers
 import warnings
 from collections.abc import Sequence

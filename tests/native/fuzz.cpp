@@ -161,7 +161,7 @@ std::vector<T> run_case(unsigned seed, int threads) {
   images.ignore = below(3) ? nullptr : ignore.data();
   const bool smooth = !large && below(4) == 0;
   const double steered_constants[] = {3, 0.1, 2, 0.25, 1, 4, 0.06, 0.75, 0.01, 2, 2.2, 5, 2, 1.2};
-  const double smooth_constants[] = {2, 0.1, 1e-2, 1e-2, 500};
+  const double smooth_constants[] = {2, 0.1, 4, 0.02, 1e-2, 1e-2, 500};
   ChFill fill{};
   fill.passes = 1 + below(3);
   fill.tone = smooth ? kChGrey : below(3);
@@ -170,7 +170,7 @@ std::vector<T> run_case(unsigned seed, int threads) {
   fill.movable_below = smooth ? 1e-12 : 0.1;
   fill.contrast = 4;
   for (double& size : fill.spacing) size = below(4) ? 1 : 3;
-  std::copy_n(smooth ? smooth_constants : steered_constants, smooth ? 5 : 14, fill.constants);
+  std::copy_n(smooth ? smooth_constants : steered_constants, smooth ? 7 : 14, fill.constants);
   fill.guess = smooth || below(4) ? nullptr : target.data();
   require((smooth ? ch_smooth : ch_steered)(&images, &fill));
   keep_pixels();

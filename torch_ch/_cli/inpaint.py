@@ -147,6 +147,7 @@ def inpaint(
             tqdm.write(click.format_filename(f"error: {job.image}: {message}"), sys.stderr)
         else:
             tqdm.write(click.format_filename(f"{job.image}: {message}"))
+    sys.stderr.flush()
     counts = torch.tensor([outcomes[name] for name in ("restored", "skipped", "failed")])
     if torch.distributed.is_initialized():
         # torchrun ends every rank once one fails, so none may leave before all are done.

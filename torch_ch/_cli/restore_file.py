@@ -1,6 +1,7 @@
 """Restores one file."""
 
 import dataclasses
+import filecmp
 import shutil
 import warnings
 from collections import defaultdict
@@ -39,7 +40,9 @@ class Restorer:
 
     def outputs(self, job: Job) -> list[Path]:
         endings = [".compare.png"] * self.compare + [".mask.png", ".mask.tif"] * self.save_mask
-        return [job.output, *(_beside(job, ending) for ending in endings)]
+        pairs = sidecars(job.image, job.output)
+        copies = [new for old, new in pairs if new.is_file() and not filecmp.cmp(old, new, False)]
+        return [job.output, *(_beside(job, ending) for ending in endings), *copies]
 
     def restore(self, job: Job) -> float:
         """Returns the damaged share."""
@@ -62,12 +65,11 @@ class Restorer:
         flat = [
             np.zeros(p.colour.shape[:2], bool) if p.filled is None else p.filled for p in restored
         ]
-        self._write_extras(job, pages, restored, flat)
-        # The output comes last: a resumed run takes it as proof that the file is done.
         if formats.keeps_format(pages, job.output) and not any(mask.any() for mask in flat):
             _copy(job.image, job.output)
         elif lost := formats.write(restored, job.output):
             warnings.warn(f"the output lacks {', '.join(lost)}", stacklevel=2)
+        self._write_extras(job, pages, restored, flat)
         return sum(map(np.count_nonzero, flat)) / sum(mask.size for mask in flat)
 
     def _plan(self) -> Any:

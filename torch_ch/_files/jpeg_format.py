@@ -15,6 +15,7 @@ from .pillow_formats import fields_of, open_image, to_image
 
 _JFIF, _APP1, _APP2, _APP11, _APP13, _ADOBE, _COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xFE
 _SCAN = 0xDA
+_RESOLUTION = 282  # in EXIF
 _XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 _LONGEST_SEGMENT = 65533
 
@@ -38,6 +39,8 @@ def read(path: Path, max_pixels: int) -> list[Page]:
         assert isinstance(image, JpegImagePlugin.JpegImageFile)
         page = Page.from_samples(np.asarray(image), has_alpha=False, **fields_of(image))
         page.source, page.lossy, page.cmyk = "jpeg", True, image.mode == "CMYK"
+        if image.info.get("jfif_unit") not in (1, 2) and _RESOLUTION not in image.getexif():
+            page.dpi = None  # Pillow makes one up
         # The file's own tables change the known pixels least.
         coding = {
             "qtables": image.quantization,

@@ -12,7 +12,7 @@ from PIL import Image
 from .metadata import EXIF_PREFIX, orientation_in
 from .page import FileProblem, Page, check_fits, check_pixel_count
 
-_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "JPEG2000", "AVIF")
+_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "JPEG2000", "AVIF", "TIFF")
 _MODES = ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16")
 _OPTION_NAMES = {
     "dpi": "dpi",

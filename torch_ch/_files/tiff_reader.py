@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -15,6 +16,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TiffPage, T
 
 from .metadata import EXIF_PREFIX, ORIENTATION_TAG
 from .page import FileProblem, Page, check_pixel_count
+from .pillow_formats import open_image
 
 LOSSLESS = {
     *(COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD, COMPRESSION.LZMA),
@@ -27,6 +29,7 @@ COLOURS = {
     PHOTOMETRIC.RGB: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
+_FAX = (2, 3, 4)  # compressions, whose names differ between versions of tifffile
 XMP_TAG, IPTC_TAG, GDAL_TAG, NODATA_TAG = 700, 33723, 42112, 42113
 _GEOREFERENCING = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
 _LIKE_EXIF = (271, 272, 306, 315, 33432)  # make, model, date, artist and copyright
@@ -90,10 +93,26 @@ def layout_of(tiff: tifffile.TiffFile) -> Layout:
     return found
 
 
+def _decoded(series: TiffPageSeries) -> np.ndarray:
+    stored = series.keyframe
+    if stored.compression in tifffile.TIFF.DECOMPRESSORS or stored.compression not in _FAX:
+        return series.asarray()
+    # Older versions of imagecodecs have no fax codecs. Pillow makes zero black.
+    pages = []
+    with open_image(Path(stored.parent.filehandle.path), sys.maxsize) as image:
+        for page in series.pages:
+            assert page is not None and isinstance(page.index, int)
+            image.seek(page.index)
+            if image.tag_v2.get(ORIENTATION_TAG, 1) != 1:  # type: ignore[attr-defined]
+                raise FileProblem("a turned fax needs a newer imagecodecs; upgrade it")
+            pages.append((np.asarray(image.convert("L")) > 0) != (stored.photometric == PHOTOMETRIC.MINISWHITE))
+    return np.stack(pages)
+
+
 def frames_of(series: TiffPageSeries) -> np.ndarray:
     """(frames, height, width, samples)."""
     planes, depth, height, width, samples = series.keyframe.shaped
-    data = series.asarray().reshape(-1, planes, depth, height, width, samples)
+    data = _decoded(series).reshape(-1, planes, depth, height, width, samples)
     return np.moveaxis(data, 1, -1).reshape(-1, height, width, planes * samples)
 
 
@@ -135,7 +154,6 @@ def read(path: Path, max_pixels: int) -> list[Page]:
         for number, series in enumerate(full):
             frames, stored = frames_of(series), series.keyframe
             fields = _fields_of(tiff, series)
-            fields["details"] = {"path": path}
             if tiff.pages.first.is_reduced and not stored.is_reduced:
                 fields["source"] = "tiff behind a thumbnail"  # which most readers would show
             if number == 0:
@@ -146,9 +164,14 @@ def read(path: Path, max_pixels: int) -> list[Page]:
                 zip(frames, _volumes(series, number), strict=True)
             ):
                 page = _page(stored, samples, fields | {"volume": group})
+                page.details = {"path": path, "place": (number, k)}
                 if hidden is not None and hidden.shape[1:] == samples.shape[:2]:
                     page.masked = hidden[k % len(hidden)]
                 pages.append(page.upright(orientation_of(stored)))
+        if all(series.kind == "generic" for series in full):  # which gathers pages that are alike
+            turns = [page.index for series in full for page in series.pages if page is not None]
+            if len(turns) == len(pages) and all(isinstance(turn, int) for turn in turns):
+                pages = [pages[k] for k in np.argsort(turns, kind="stable")]
         if {series.keyframe.compression for series in full} - LOSSLESS:
             pages[0].stale = ["its compression, which gave way to a lossless one"]
         pages[0].stale += ["the cloud-optimised order of its tiles"] * bool(promise_in(tiff))

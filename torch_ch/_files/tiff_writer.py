@@ -29,8 +29,8 @@ def write(pages: list[Page], path: Path) -> set[str]:
         return _write_new(pages, path)
     shutil.copyfile(pages[0].details["path"], path)
     with reader.opened(path, "r+") as tiff:
-        layout, rest, changes = reader.layout_of(tiff), iter(pages), []
-        wanted = []
+        layout, changes, wanted = reader.layout_of(tiff), [], []
+        rest = iter(sorted(pages, key=lambda page: page.details["place"]))
         for levels, masks in itertools.zip_longest(
             layout.images, layout.masks[: len(layout.images)]
         ):

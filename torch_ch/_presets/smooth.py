@@ -19,7 +19,8 @@ from .._steady.stencil import Stencil, isotropic_weights
 from . import steady
 
 OPTIONS, TONES = steady.OPTIONS, ("auto", "grey")
-_STEPS, _LOWEST = 2, 0.1  # of each relaxation
+# Each relaxation's steps and lowest eigenvalue. Coarse steps are cheap, and save iterations.
+_FINEST, _COARSER = (2, 0.1), (4, 0.02)
 _NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
 _FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-5, 1e-11  # on the last changes, over the whole change
 _MOST_ITERATIONS = 5000
@@ -36,8 +37,8 @@ def plan(options: Options, spatial_dims: int) -> steady.Steady:
 class _System:
     """B = L L on the damage, which is symmetric and positive definite."""
 
-    def __init__(self, pyramid: Pyramid, tolerance: float) -> None:
-        self._levels, self._tolerance = pyramid.levels, tolerance
+    def __init__(self, pyramid: Pyramid) -> None:
+        self._levels = pyramid.levels
         self._space = list(self._levels[0].grid.axes)
         self._stencils = [
             Stencil(isotropic_weights(level.grid, torch.float64), level.movable, 0.0)
@@ -47,7 +48,7 @@ class _System:
     def apply(self, u: Tensor, depth: int = 0) -> Tensor:
         return self._stencils[depth].apply(u) * self._levels[depth].movable
 
-    def solve(self, source: Tensor) -> Tensor:
+    def solve(self, source: Tensor, tolerance: float) -> Tensor:
         def dot(a: Tensor, b: Tensor) -> Tensor:
             return (a * b).sum(self._space, keepdim=True)
 
@@ -64,7 +65,7 @@ class _System:
             estimate = self._cycle(residual, 0)
             energy = dot(residual, estimate)
             change = torch.maximum(largest(estimate), step * largest(direction))
-            moving = moving & (energy > 0) & (change > self._tolerance * largest(u))
+            moving = moving & (energy > 0) & (change > tolerance * largest(u))
             if not moving.any():
                 return u * unit
             direction = estimate + torch.where(moving, energy / before, 0) * direction
@@ -78,42 +79,44 @@ class _System:
         if down is None:
             return torch.zeros_like(source)
         relax = self._stencils[depth].relax
-        u = relax(torch.zeros_like(source), _STEPS, _LOWEST, source)
+        steps, lowest = _COARSER if depth else _FINEST
+        u = relax(torch.zeros_like(source), steps, lowest, source)
         left = down.interpolate_transposed(source * movable - self.apply(u, depth))
         # Each level's operator is in units of its own finest spacing.
         scale = (down.coarse.finest / grid.finest) ** 4 / down.children
         u = u + movable * down.interpolate(self._cycle(scale * left, depth + 1))
-        return relax(u, _STEPS, _LOWEST, source)
+        return relax(u, steps, lowest, source)
 
 
 class _Inverse(torch.autograd.Function):
     """A symmetric linear map is its own derivative, in either mode."""
 
     @staticmethod
-    def forward(source: Tensor, system: _System) -> Tensor:
-        return system.solve(source)
+    def forward(source: Tensor, system: _System, tolerance: float) -> Tensor:
+        return system.solve(source, tolerance)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, _System], output: Tensor) -> None:
-        ctx.system = inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _System, float], output: Tensor) -> None:
+        _, ctx.system, ctx.tolerance = inputs
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _Inverse.apply(grad, ctx.system), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        # The gradient is a fourth difference of this solution, and so needs more of its digits.
+        return _Inverse.apply(grad, ctx.system, ctx.tolerance / 10), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        return _Inverse.apply(tangent, ctx.system)
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Inverse.apply(tangent, ctx.system, ctx.tolerance)
 
 
 def _solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:
     tolerance = _FLOAT64_TOLERANCE if u.dtype == torch.float64 else _FLOAT32_TOLERANCE
-    system = _System(pyramid, tolerance)
+    system = _System(pyramid)
     # In float32, rounding would swamp a wide hole's slowest modes.
     precise = u.double()
     start = pyramid.first_pass(precise.detach(), lambda level, _: level)
     start = torch.where(pyramid.levels[0].movable, start, precise)
-    return (start - _Inverse.apply(system.apply(start), system)).to(u.dtype)
+    return (start - _Inverse.apply(system.apply(start), system, tolerance)).to(u.dtype)
 
 
 METHODS["smooth"] = Method(
@@ -123,8 +126,8 @@ METHODS["smooth"] = Method(
     has_fixed_steps=False,
     kernel="ch_smooth",
     constants=lambda dims: (
-        _STEPS,
-        _LOWEST,
+        *_FINEST,
+        *_COARSER,
         _FLOAT32_TOLERANCE,
         _FLOAT64_TOLERANCE,
         _MOST_ITERATIONS,

@@ -119,7 +119,7 @@ class Levels {
     constexpr size_t kStretch = 1 << 15;
     const size_t cells = levels_[depth].lattice.cells();
     team_.for_each((cells + kStretch - 1) / kStretch, [&](int64_t task, int) {
-      visit(task * kStretch, min(cells, (task + 1) * kStretch));
+      visit(task * kStretch, min<size_t>(cells, (task + 1) * kStretch));
     });
   }
 

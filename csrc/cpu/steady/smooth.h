@@ -19,9 +19,10 @@ class Smooth {
   Smooth(ChImages& images, const ChFill& fill, Team& team)
       : images_(images),
         team_(team),
-        steps_(chebyshev(static_cast<int>(fill.constants[0]), fill.constants[1])),
-        tolerance_(fill.constants[images.pixel_bytes == 8 ? 3 : 2]),
-        most_iterations_(static_cast<int>(fill.constants[4])) {}
+        finest_steps_(chebyshev(static_cast<int>(fill.constants[0]), fill.constants[1])),
+        coarser_steps_(chebyshev(static_cast<int>(fill.constants[2]), fill.constants[3])),
+        tolerance_(fill.constants[images.pixel_bytes == 8 ? 5 : 4]),
+        most_iterations_(static_cast<int>(fill.constants[6])) {}
 
   void solve(Levels<T>& levels, bool) {
     build(levels);
@@ -30,7 +31,7 @@ class Smooth {
     band.read(levels[0].u, band.u);
     band.apply(band.u,
                [&](size_t k, V excess) { residual().set(k, band.where_movable(k, excess)); });
-    invert();
+    invert(tolerance_);
     band.for_each([&](size_t k) {
       band.write(levels[0].u, k, [&](V start) { return start - solution_.get(k); });
     });
@@ -40,7 +41,7 @@ class Smooth {
     const Band<double>& band = finest();
     band.read(levels[0].u, residual());
     band.for_each([&](size_t k) { residual().set(k, band.where_movable(k, residual().get(k))); });
-    invert();
+    invert(tolerance_ / 10);
     band.apply(solution_, [&](size_t k, V excess) {
       band.write(levels[0].u, k, [&](V grad) {
         return grad - excess - band.where_movable(k, grad - excess);  // the start does not matter
@@ -141,7 +142,8 @@ class Smooth {
   void cycle(int depth) {
     Stage& stage = stages_[depth];
     Band<double>& band = stage.band;
-    band.relax_from_zero(steps_, stage.source);
+    const auto& steps = depth == 0 ? finest_steps_ : coarser_steps_;
+    band.relax_from_zero(steps, stage.source);
     if (depth + 1 < count_) {
       Stage& next = stages_[depth + 1];
       band.apply(band.u,
@@ -152,7 +154,7 @@ class Smooth {
       band.for_each(
           [&](size_t k) { band.u.set(k, band.u.get(k) + stage.up.times(next.band.u, k)); });
     }
-    band.relax(steps_, &stage.source);
+    band.relax(steps, &stage.source);
   }
 
   struct Measures {
@@ -177,7 +179,7 @@ class Smooth {
   }
 
   // From the residual, which it uses up, to the solution.
-  void invert() {
+  void invert(double tolerance) {
     Band<double>& band = finest();
     const Field &r = residual(), &image = stages_[0].left;
     solution_.assign_zeros(band.size());
@@ -190,7 +192,7 @@ class Smooth {
       if (iteration == most_iterations_) return note(images_, kChUnsettled);
       cycle(0);
       const auto [energy, estimate] = measure(band.u, r);
-      const double wanted = tolerance_ * measure(solution_, solution_).largest;
+      const double wanted = tolerance * measure(solution_, solution_).largest;
       if (!(energy > 0 && max(estimate, last_change) > wanted)) break;
       const double kept = energy / before;
       band.for_each([&](size_t k) { direction_.set(k, band.u.get(k) + kept * direction_.get(k)); });
@@ -209,7 +211,7 @@ class Smooth {
 
   ChImages& images_;
   Team& team_;
-  const std::vector<ChebyshevStep> steps_;
+  const std::vector<ChebyshevStep> finest_steps_, coarser_steps_;
   const double tolerance_;
   const int most_iterations_;
   std::deque<Stage> stages_;
