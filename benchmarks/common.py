@@ -43,13 +43,17 @@ def scratched_patent() -> tuple[np.ndarray, np.ndarray]:
 
 
 def best_seconds(calls: Mapping[Key, Callable[[], object]], rounds: int) -> dict[Key, float]:
-    """The calls take turns, so that a busy spell on the machine costs them all alike."""
+    """The calls take turns, so that a busy spell on the machine costs them all alike.
+
+    A short call is repeated in its turn, or it would be timed on the caches that the last one left.
+    """
     best = dict.fromkeys(calls, math.inf)
     for _ in range(rounds):
         for name, call in calls.items():
-            start = time.perf_counter()
-            call()
-            best[name] = min(best[name], time.perf_counter() - start)
+            turn_ends = time.perf_counter() + 0.02
+            while (start := time.perf_counter()) < turn_ends:
+                call()
+                best[name] = min(best[name], time.perf_counter() - start)
     return best
 
 

@@ -62,6 +62,7 @@ def assert_same_function(ours, theirs, image):
         ("fill", {"tone": "labels"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it on its own copies
 def test_opcheck(name, options):
     calls = []
 

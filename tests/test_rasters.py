@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from click.testing import CliRunner
 from helpers import command
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -212,6 +212,8 @@ def tags_of(tiff):
     predictor=st.booleans(),
     byteorder=st.sampled_from("<>"),
 )
+@example("YX", "bool", None, {"truncate": True}, {}, False, "<")
+@example("ZYX", "bool", None, {"truncate": True}, {}, False, "<")
 def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples(
     axes, dtype, compression, flavour, layout, predictor, byteorder
 ):
@@ -236,6 +238,9 @@ def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples(
     run = CliRunner().invoke(cli, "inpaint in.tif --mask hole.png -o out.tif --overwrite")
     if dtype == "bool" and axes.endswith("S"):
         assert run.exit_code == 1 and "one bit" in run.output
+        return
+    if dtype == "bool" and "truncate" in flavour and set(axes) & set("TZC"):
+        assert run.exit_code == 1 and "corrupt" in run.output  # tifffile cannot read it either
         return
     assert run.exit_code == 0 and "warning" not in run.output, run.output
     hole = HOLE.reshape([n if axis in "YX" else 1 for axis, n in zip(axes, shape, strict=True)])

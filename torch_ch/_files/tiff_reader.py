@@ -73,6 +73,11 @@ def opened(path: Path, mode: Literal["r", "r+"] = "r") -> Iterator[tifffile.Tiff
         raise FileProblem(f"it is truncated or corrupt ({problems[0]})")
 
 
+def has_one_directory(series: TiffPageSeries) -> bool:
+    """Whether further frames follow the first one's samples, with no directory of their own."""
+    return series.is_truncated and series.size > series.keyframe.size
+
+
 def promise_in(tiff: tifffile.TiffFile) -> range:
     """Where a cloud-optimised file says that its tiles are in order, and framed by 8 bytes."""
     tiff.filehandle.seek(0)
@@ -188,7 +193,7 @@ def _check_whole(tiff: tifffile.TiffFile, series: TiffPageSeries) -> None:
         s.size // s.keyframe.size for s in tiff.series
     ):
         raise FileProblem("it holds fewer pages than its description says")
-    if series.is_truncated and stored.dataoffsets[0] + series.nbytes > tiff.filehandle.size:
+    if has_one_directory(series) and stored.dataoffsets[0] + series.nbytes > tiff.filehandle.size:
         raise FileProblem("it is truncated")
     for page in series.pages:
         if page is None or page.parent is not tiff:

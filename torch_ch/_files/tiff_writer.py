@@ -107,7 +107,7 @@ def _replace_pixels(tiff: tifffile.TiffFile, changes: list[Change]) -> None:
     file, coded = tiff.filehandle, []
     for series, frames, differs in changes:
         stored = series.keyframe
-        if series.is_truncated:  # one directory, and then every frame
+        if reader.has_one_directory(series):
             file.seek(stored.dataoffsets[0])
             file.write(
                 _as_stored(frames, stored).astype(tiff.byteorder + frames.dtype.char).tobytes()
