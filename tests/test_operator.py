@@ -135,7 +135,8 @@ def test_export_keeps_a_dynamic_batch_and_gradients(layer):
 
 def test_vmap_and_functional_gradients(layer):
     assert_same_function(torch.vmap(layer, in_dims=1, out_dims=1), layer, images())
-    compiled = torch.compile(torch.vmap(layer), fullgraph=True, backend="aot_eager")
+    # torch 2.9 cannot compile the vmap of any module, but only of a function.
+    compiled = torch.compile(torch.vmap(lambda x: layer(x)), fullgraph=True, backend="aot_eager")
     assert_same_function(compiled, layer, images())
     per_sample = torch.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(images())
     close(per_sample, value_and_gradient(layer, images())[1], 1e-4)

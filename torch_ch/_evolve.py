@@ -109,7 +109,7 @@ def evolve(
         "return_history": return_history,
     }
     widths = _options.per_axis("dx", dx, spatial_dims)
-    return returned(*stepping.plan("none", options, widths, _TOLERANCE, Info)(fields), phi)
+    return returned(*stepping.plan("none", options, widths, _TOLERANCE, Info).solve(fields), phi)
 
 
 def _check(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> None:

@@ -211,7 +211,7 @@ def run(plan: Plan, image: Array, mask: Array | None, options: Options, spatial_
         fields, hidden = _without_hidden_values(fields, own, plan.takes_walls)
     if fields.mask is None and not tensor.is_floating_point():
         raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
-    result, info = plan(fields)
+    result, info = plan.solve(fields)
     output = returned(
         _arrays.laid_out_like(tensor, restored_axes(result), channel_axis), info, image
     )

@@ -110,7 +110,10 @@ def _decoded(series: TiffPageSeries) -> np.ndarray:
             image.seek(page.index)
             if image.tag_v2.get(ORIENTATION_TAG, 1) != 1:  # type: ignore[attr-defined]
                 raise FileProblem("a turned fax needs a newer imagecodecs; upgrade it")
-            pages.append((np.asarray(image.convert("L")) > 0) != (stored.photometric == PHOTOMETRIC.MINISWHITE))
+            pages.append(
+                (np.asarray(image.convert("L")) > 0)
+                != (stored.photometric == PHOTOMETRIC.MINISWHITE)
+            )
     return np.stack(pages)
 
 

@@ -1,7 +1,7 @@
 """The presets of `inpaint`. Each module owns its defaults, its checks and its steps.
 
 A module has OPTIONS and TONES, which it honours, and plan(options, spatial_dims), which checks
-them and returns something to call with the fields.
+them and returns a Plan.
 """
 
 from types import ModuleType
@@ -19,7 +19,7 @@ class Plan(Protocol):
     def takes_walls(self) -> bool:
         """Whether the fields may have pixels to ignore."""
 
-    def __call__(self, fields: Fields) -> tuple[Tensor, Info | None]: ...
+    def solve(self, fields: Fields) -> tuple[Tensor, Info | None]: ...
 
 
 PRESETS: dict[str, ModuleType] = {

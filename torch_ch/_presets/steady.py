@@ -17,14 +17,14 @@ _WIDEST_RATIO = 1000  # of spacings; the weights go with its square
 
 
 class Steady(NamedTuple):
-    """Checked options, to be called with the fields."""
+    """Checked options, which `solve` applies to the fields."""
 
     settings: FillSettings
     steps: tuple[int, int]
     info: type[Info] | None
     takes_walls: bool = True
 
-    def __call__(self, fields: Fields) -> tuple[Tensor, Info | None]:
+    def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
         image, settings = fields.image, self.settings
         inputs = FillInputs(image, fields.mask, fields.ignore, fields.initial_guess)
         result = fill(inputs, settings)

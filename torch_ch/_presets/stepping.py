@@ -27,7 +27,7 @@ def schedule(options: Options) -> Schedule:
 
 
 class Stepping(NamedTuple):
-    """Checked options, to be called with the fields."""
+    """Checked options, which `solve` applies to the fields."""
 
     stages: Schedule
     settings: Settings
@@ -36,7 +36,7 @@ class Stepping(NamedTuple):
     info: type[Info] | None
     takes_walls: bool = False
 
-    def __call__(self, fields: Fields) -> tuple[Tensor, Info | None]:
+    def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
         image, settings, fidelity = fields.image, self.settings, fields.fidelity
         dtype, device = working_dtype(image.dtype), image.device
         if dtype == torch.float64:

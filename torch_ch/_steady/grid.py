@@ -6,6 +6,7 @@ pixel. So a wall stays closed on every level, and is never more than a cell thic
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -32,7 +33,8 @@ def _woven(first: Tensor, second: Tensor, axis: int, size: int) -> Tensor:
     return torch.stack([first, second], axis).flatten(axis - 1, axis).narrow(axis, 0, size)
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True)  # torch 2.9 cannot compile the properties of a named tuple
+class Grid:
     live: Tensor
     joined: tuple[Tensor, ...]  # for each axis: whether a cell is joined to the next
     spacing: tuple[float, ...]
