@@ -20,7 +20,7 @@ from . import steady
 
 OPTIONS, TONES = steady.OPTIONS, ("auto", "grey")
 # Each relaxation's steps and lowest eigenvalue. Coarse steps are cheap, and save iterations.
-_FINEST, _COARSER = (2, 0.1), (4, 0.02)
+_FINEST, _COARSER = (2, 0.1), (6, 0.01)
 _NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
 _FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-5, 1e-11  # on the last changes, over the whole change
 _MOST_ITERATIONS = 5000
