@@ -124,7 +124,8 @@ class CHInpaint(nn.Module):
         super().__setstate__(state)
         if version == 1:
             self._keep_meaning_of_version_1()
-        self._keep_plan()
+        else:
+            self._keep_plan()
 
     def _keep_meaning_of_version_1(self) -> None:
         if self._options.get("preset", "auto") == "auto":

@@ -15,8 +15,8 @@ from .._files.atomic import atomic_path
 from .._files.comparison import before_and_after
 from .._files.page import FileProblem, Page
 from .._files.sidecars import sidecars
-from .._inpaint import inpaint
-from .._presets import plan
+from .._inpaint import given, inpaint
+from .._presets import Plan, plan
 from .damage_map import Marker, Marks, connected
 from .jobs import Job
 
@@ -72,10 +72,9 @@ class Restorer:
         self._write_extras(job, pages, restored, flat)
         return sum(map(np.count_nonzero, flat)) / sum(mask.size for mask in flat)
 
-    def _plan(self) -> Any:
+    def _plan(self) -> Plan:
         options = {"tone": self.tone, "passes": self.passes, "spacing": self.spacing}
-        given = {name: value for name, value in options.items() if value is not None}
-        return plan(self.preset, given, 3 if self.volume else 2)
+        return plan(self.preset, given(options), 3 if self.volume else 2)
 
     def _write_extras(
         self, job: Job, pages: list[Page], restored: list[Page], flat: list[np.ndarray]
@@ -160,12 +159,12 @@ class Restorer:
                 float(low),
                 max(float(high), low + 1e-6 * max(1, abs(float(low)))),
             )
-        given = (
+        data = (
             np.ma.array(values, mask=np.broadcast_to(ignored, values.shape))
             if ignored.any()
             else values
         )
-        filled = np.asarray(inpaint(given, damaged, spatial_dims=dims, channel_axis=-1, **options))
+        filled = np.asarray(inpaint(data, damaged, spatial_dims=dims, channel_axis=-1, **options))
         if self.preset == "paper":
             filled = np.where(damaged, filled.clip(low, high), values)
         return [self._page(*parts, by_index) for parts in zip(pages, filled, damaged, strict=True)]
