@@ -1,6 +1,7 @@
 """BMP, GIF, PNM, WebP, JPEG 2000, AVIF and HEIC, through Pillow."""
 
 import re
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -12,6 +13,7 @@ from PIL import Image
 from .metadata import EXIF_PREFIX, orientation_in
 from .page import FileProblem, Page, check_fits, check_pixel_count
 
+_LIMIT_LOCK = threading.Lock()
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "JPEG2000", "AVIF", "TIFF")
 _MODES = ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16")
 _OPTION_NAMES = {
@@ -34,11 +36,12 @@ def enable_heic() -> None:
 
 def open_image(file: Path | IO[bytes], max_pixels: int) -> Image.Image:
     """Under our limit on the size, and not Pillow's."""
-    pillows, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        image = Image.open(file, formats=_FORMATS + ("HEIF",) * ("HEIF" in Image.OPEN))
-    finally:
-        Image.MAX_IMAGE_PIXELS = pillows
+    with _LIMIT_LOCK:
+        pillows, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            image = Image.open(file, formats=_FORMATS + ("HEIF",) * ("HEIF" in Image.OPEN))
+        finally:
+            Image.MAX_IMAGE_PIXELS = pillows
     if image.width * image.height > max_pixels:
         image.close()
     check_pixel_count(image.width * image.height, max_pixels)

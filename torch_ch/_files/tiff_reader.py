@@ -4,6 +4,7 @@ import contextlib
 import logging
 import re
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -63,6 +64,8 @@ def opened(path: Path, mode: Literal["r", "r+"] = "r") -> Iterator[tifffile.Tiff
 
     problems: list[str] = []
     logger, handler = logging.getLogger("tifffile"), Raise()
+    reader = threading.get_ident()  # other threads have other files
+    handler.addFilter(lambda _: threading.get_ident() == reader)
     logger.addHandler(handler)
     try:
         with tifffile.TiffFile(path, mode=mode) as tiff:
