@@ -15,7 +15,7 @@ from skimage.restoration import inpaint_biharmonic
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
-from torch_ch._experiments.peers import PEERS
+from torch_ch._peers import PEERS
 from torch_ch._types import Preset
 
 from .common import best_seconds, scratched_patent

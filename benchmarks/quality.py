@@ -3,7 +3,7 @@
 import itertools
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,15 +17,18 @@ from PIL import Image, ImageDraw
 from torch_ch import ConvergenceError, damage, inpaint
 from torch_ch._experiments import classifiers
 from torch_ch._experiments.content import Table
-from torch_ch._experiments.peers import TITLES, fill_each
+from torch_ch._learned.layer import LearnedInpaint
+from torch_ch._peers import TITLES, fill_each
 from torch_ch._types import Scheme
-from torch_ch.training import DigitsDataModule, _damages
+from torch_ch.training import ImageDataModule, _damages
+from torch_ch.training._fill_learner import WithoutSolver
 
 from .common import data_dir, half_damaged_digits, psnr, scan
 
 Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _WIDTHS = (2, 4, 8, 16)
 _CROP = 96
+_WEIGHTS = Path(__file__).parents[1] / "train/weights"
 
 
 def _ours(images: np.ndarray, masks: np.ndarray, **options: Any) -> np.ndarray:
@@ -71,10 +74,28 @@ def _fast_fsr(images: np.ndarray, masks: np.ndarray) -> np.ndarray:
 
 
 def kodak() -> Table:
+    return _on_kodak(_ON_PHOTOGRAPHS | {"FSR_FAST": _fast_fsr})
+
+
+def learned() -> Table:
+    layers = {
+        "Network and solver": LearnedInpaint(_WEIGHTS / "fill.pt", channel_axis=-1),
+        "The network alone": WithoutSolver(_WEIGHTS / "no_solver.pt", channel_axis=-1),
+    }
+    fillers = {name: partial(_through, layer) for name, layer in layers.items()}
+    with torch.inference_mode():
+        return _on_kodak(fillers | {"The default": _ours, "4 passes": partial(_ours, passes=4)})
+
+
+def _through(layer: LearnedInpaint, images: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    return layer(images.astype(np.float32), masks)
+
+
+def _on_kodak(fillers: Mapping[str, Filler]) -> Table:
     stored = np.load(data_dir() / "benchmarks/kodak_crops.npz")
     images, damages = stored["image"], [name for name in stored if name != "image"]
     rows = []
-    for name, filler in (_ON_PHOTOGRAPHS | {"FSR_FAST": _fast_fsr}).items():
+    for name, filler in fillers.items():
         start, scores = time.perf_counter(), []
         for masks in (stored[kind] for kind in damages):
             errors = filler(images, masks) - images.astype(float)
@@ -85,7 +106,7 @@ def kodak() -> Table:
 
 
 def digits() -> Table:
-    data = DigitsDataModule(data_dir=str(data_dir()), validation_share=0)
+    data = ImageDataModule(data_dir=str(data_dir()), validation_share=0)
     with tempfile.TemporaryDirectory() as folder:
         classifiers.train_paper_classifier(data, Path(folder, "model.ckpt"), 10, 0)
         classifier = classifiers.load(Path(folder, "model.ckpt")).classifier

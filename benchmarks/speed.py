@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
-from torch_ch._experiments.peers import fill_each
+from torch_ch._peers import fill_each
 from torch_ch._solver.abi import runnable_instruction_sets
 from torch_ch._types import Preset
 

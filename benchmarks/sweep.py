@@ -12,7 +12,7 @@ from PIL import Image
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
-from torch_ch._experiments.peers import TITLES, fill_each
+from torch_ch._peers import TITLES, fill_each
 
 from .common import DOCS, best_seconds, half_damaged_digits, psnr
 

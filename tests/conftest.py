@@ -1,10 +1,12 @@
 import os
 import struct
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from helpers import ROOT
 from hypothesis import Phase, settings
 
 from torch_ch._solver import abi
@@ -82,3 +84,21 @@ def mnist_dir(tmp_path, subset):
 @pytest.fixture
 def runnable():
     return abi.runnable_instruction_sets()
+
+
+@pytest.fixture
+def train(mnist_dir, tmp_path, monkeypatch):
+    """Runs train/main.py in this process, in a folder of its own."""
+    from torch_ch.training import _cli
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setenv("TORCH_CH_DATA_DIR", str(mnist_dir))
+
+    def run(subcommand, config, *flags, script=_cli):
+        path = ROOT / f"train/configs/{config}.yaml"
+        flags = ("--config", path, "--trainer.accelerator=cpu", *flags)
+        monkeypatch.setattr(sys, "argv", ["main.py", subcommand, *map(str, flags)])
+        return script.run()
+
+    return run

@@ -38,3 +38,7 @@ def holed(shape, seed):
     mask = speckle(*shape, share=seed % 10 / 10, seed=seed)
     mask[(..., *(slice(n // 4 + 1, n) for n in shape[1:]))] = True
     return mask
+
+
+def checkpoints(folder):
+    return sorted(folder.glob("runs/**/last.ckpt"))

@@ -10,7 +10,7 @@ from scipy import ndimage
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_ch import damage, inpaint
-from torch_ch._experiments.peers import fill_each
+from torch_ch._peers import fill_each
 from torch_ch._steady.grid import grid_of
 from torch_ch._steady.steering import steered_weights
 from torch_ch._steady.stencil import Stencil

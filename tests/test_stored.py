@@ -4,16 +4,17 @@ import json
 import pickle
 import shutil
 
+import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import ROOT, close
+from helpers import ROOT, checkpoints, close
 
 from torch_ch import CHInpaint, damage
 from torch_ch._experiments import accuracy, run
 from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
-from torch_ch.training import DigitClassifier, DigitsDataModule
+from torch_ch.training import DigitClassifier, DigitsDataModule, _damages
 
 STORED = ROOT / "tests/stored"
 
@@ -87,3 +88,66 @@ def test_a_version_1_config_still_makes_its_model():
     config = yaml.safe_load((STORED / "config_v1.yaml").read_text())
     assert DigitsDataModule(**config["data"]).damages[0] == "rows:8"
     assert DigitClassifier(**config["model"])(torch.zeros(2, 28, 28)).shape == (2, 10)
+
+
+@pytest.fixture(scope="module")
+def second():
+    """What version 2 of each stored thing made of the same images."""
+    return torch.load(STORED / "outputs_v2.pt")
+
+
+def test_version_2_layers_give_what_they_gave(released, second):
+    pickled = torch.load(STORED / "layer_v2.pickle", weights_only=False)
+    for layer in (pickled, torch.export.load(STORED / "steered_v1.pt2").module()):
+        close(layer(released["images"]), second["layer"], 1e-4)
+
+
+def test_a_version_2_checkpoint_gives_what_it_gave(released, second):
+    model = DigitClassifier.load_from_checkpoint(STORED / "default_filter_v2.ckpt", "cpu")
+    close(model(released["images"][:, 0], released["mask"]), second["logits"], 1e-4)
+
+
+def test_pickled_lightning_objects_still_work(released, second, subset):
+    model, data = torch.load(STORED / "lightning_v2.pickle", weights_only=False)
+    close(model(released["images"][:, 0], released["mask"]), second["guess_logits"], 1e-4)
+    data._digits = subset
+    with quiet_trainer(accelerator="cpu", max_steps=1, limit_val_batches=0) as trainer:
+        trainer.fit(model, data)
+        assert trainer.test(model, data, verbose=False)[0]["test/B/images"] == 1000
+
+
+def test_named_damage_to_digits_is_what_it_was(second):
+    names = (*_damages.SUITE, *"ABCD", "random")
+    masks = torch.stack([_damages.masks(name, 3, torch.arange(5, 25)) for name in names])
+    assert np.array_equal(np.packbits(masks.numpy()), np.asarray(second["masks"]))
+
+
+def test_a_config_that_a_run_saved_still_runs(train):
+    flags = "--config", STORED / "saved_config_v1.yaml", "--trainer.max_steps=1"
+    assert train("fit", "test", *flags).model.hparams["filter"] == {"value_range": [-1, 1]}
+
+
+@pytest.mark.parametrize(("version", "preset"), [(1, "multiscale"), (2, "auto")])
+def test_the_script_tests_a_stored_checkpoint_with_its_own_filter(train, version, preset):
+    script = train("test", "test", "--ckpt_path", STORED / f"default_filter_v{version}.ckpt")
+    assert script.model.filter._options.get("preset", "auto") == preset
+
+
+def test_a_run_from_version_1_keeps_its_filter_when_resumed_again(train, tmp_path):
+    train("fit", "through_filter", "--trainer.max_epochs=1")
+    unnamed = "--model.filter={value_range: [-1, 1], tone: grey}", "--trainer.max_epochs=2"
+    script = train("fit", "through_filter", *unnamed, "--ckpt_path", checkpoints(tmp_path)[0])
+    assert script.model.filter._options["preset"] == "multiscale"
+
+
+def test_a_version_3_checkpoint_keeps_its_classifier_and_its_folders_classes(released, tmp_path):
+    model = DigitClassifier.load_from_checkpoint(STORED / "folder_v3.ckpt", "cpu")
+    expected = torch.load(STORED / "outputs_v3.pt")["logits"]
+    close(model(released["images"], released["mask"]), expected, 1e-4)
+    (tmp_path / "images/coffee").mkdir(parents=True)
+    np.save(tmp_path / "images/coffee/grey.npy", np.zeros((30, 30), np.uint8))
+    data = DigitsDataModule.load_from_checkpoint(
+        STORED / "folder_v3.ckpt", folder=tmp_path / "images"
+    )
+    image, _, label, _ = data.test_dataloader()[0].dataset[0]
+    assert image.shape == (3, 8, 6) and label == 2

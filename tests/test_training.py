@@ -1,33 +1,19 @@
 import csv
+import gzip
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, command
+from helpers import ROOT, checkpoints, close, command, field, speckle
 
 from torch_ch._experiments.classifiers import quiet_trainer
-from torch_ch.training import DigitClassifier, DigitsDataModule, _cli, _digits
+from torch_ch.training import DigitClassifier, DigitsDataModule, _damages, _digits
 
 CONFIGS = ROOT / "train/configs"
 RECIPES = ["paper", "baseline", "through_filter", "learned_filter", "learned_guess"]
-
-
-@pytest.fixture
-def train(mnist_dir, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TORCH_CH_DATA_DIR", str(mnist_dir))
-
-    def run(subcommand, config, *flags):
-        flags = ("--config", CONFIGS / f"{config}.yaml", "--trainer.accelerator=cpu", *flags)
-        monkeypatch.setattr(sys, "argv", ["main.py", subcommand, *map(str, flags)])
-        _cli.run()
-
-    return run
-
-
-def checkpoints(folder):
-    return sorted(folder.glob("runs/**/last.ckpt"))
+RECIPES += ["default_filter", "telea", "guess_alone"]
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
@@ -53,10 +39,85 @@ def test_test_reports_with_and_without_the_filter(train, tmp_path, capsys):
     assert "rows:12/correct_without_filter" in capsys.readouterr().out
 
 
-def test_a_config_in_another_encoding_is_refused_with_the_remedy(train, tmp_path):
-    (tmp_path / "mine.yaml").write_text("data: {batch_size: 8}", "utf-16")
-    with pytest.raises(SystemExit, match="not UTF-8"):
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-8-sig", "utf-32"])
+def test_a_config_is_read_in_any_unicode_encoding(train, tmp_path, encoding):
+    text = "# für später\r\ntrainer: {max_steps: 1, default_root_dir: runs/größe}\r\n"
+    (tmp_path / "mine.yaml").write_bytes(text.encode(encoding))
+    train("fit", "paper", "--config", tmp_path / "mine.yaml")
+    assert (tmp_path / "runs/größe").is_dir()
+
+
+def test_a_config_in_a_code_page_is_refused_with_the_remedy(train, tmp_path):
+    (tmp_path / "mine.yaml").write_text("# für später", "cp1252")
+    with pytest.raises(SystemExit, match=r"mine.yaml is neither UTF-8 nor UTF-16"):
         train("fit", "paper", "--config", tmp_path / "mine.yaml")
+
+
+@pytest.mark.parametrize(("workers", "one_cycle"), [(0, True), (1, True), (1, False)])
+def test_a_resumed_run_ends_where_an_unbroken_one_does(train, tmp_path, workers, one_cycle):
+    flags = f"--data.num_workers={workers}", f"--model.one_cycle={one_cycle}"
+    keep_each = "[{class_path: ModelCheckpoint, init_args: {save_top_k: -1, every_n_epochs: 1, "
+    keep_each += "save_on_train_epoch_end: true, filename: '{epoch}'}}]"
+    flags += "--trainer.max_epochs=3", f"--trainer.callbacks={keep_each}"
+    train("fit", "baseline", *flags)
+    _, second, unbroken = sorted(tmp_path.glob("runs/**/epoch=*.ckpt"))
+    resumed = train("fit", "baseline", *flags, "--ckpt_path", second).model.state_dict()
+    torch.testing.assert_close(resumed, torch.load(unbroken)["state_dict"], rtol=0, atol=0)
+
+
+def test_model_options_overrule_a_checkpoint_or_are_refused(train, tmp_path):
+    train("fit", "through_filter", "--trainer.max_epochs=1")
+    stored = "--ckpt_path", checkpoints(tmp_path)[0]
+
+    def filter_with(*flags):
+        return train("test", "test", *stored, *flags).model.filter
+
+    assert filter_with()._options["tone"] == "grey"
+    assert filter_with("--model.filter={preset: paper}")._options == {"preset": "paper"}
+    assert filter_with("--model.filter=telea").name == "telea"
+    assert filter_with("--model.filter=null", "--model.train_through_filter=false") is None
+    with pytest.raises(SystemExit, match=r"does not fit.*guess\..*--weights"):
+        filter_with("--model.guess_width=4")
+    with pytest.raises(SystemExit, match=r"learning_rate stays 0.004 and cannot be 0.1"):
+        train("fit", "through_filter", *stored, "--model.learning_rate=0.1")
+
+
+@pytest.mark.parametrize("subcommand", ["test", "predict", "validate"])
+def test_random_weights_are_not_scored(train, subcommand):
+    with pytest.raises(SystemExit, match=r"random; give --ckpt_path"):
+        train(subcommand, "test")
+
+
+@pytest.mark.parametrize("filter", [None, "steered", {"preset": "paper", "steps": 1}])
+def test_the_guess_network_takes_colour_and_any_size(filter):
+    model = DigitClassifier(filter, True, 4)
+    images, mask = field(2, 3, 13, 34).float(), speckle(2, 13, 34)
+    restored = model.restore(images, mask)
+    close(restored[:, 1], model.restore(images[:, 1], mask), 1e-4)
+    with pytest.raises(ValueError, match=r"MLP takes 28 x 28 grey"):
+        model(images, mask)
+
+
+@pytest.mark.parametrize("name", [*_damages.SUITE, *"ABCD", "random"])
+def test_damage_scales_with_the_image(name):
+    digit, large = (
+        _damages.masks(name, 0, torch.arange(60), size) for size in ((28, 28), (84, 56))
+    )
+    close(large.float().mean(), digit.float().mean(), 0.02 if name == "random" else 1e-3)
+    if name in ("band:11:16", *"ABCD"):
+        assert torch.equal(large, digit.repeat_interleave(3, 1).repeat_interleave(2, 2))
+
+
+def test_the_commands_in_the_docs_test_the_resumed_run(train, tmp_path):
+    block = (ROOT / "docs/training.md").read_text().split("```sh\n")[1].split("```")[0]
+    checkpoint = None
+    for line in block.splitlines():
+        if line.startswith("CKPT="):
+            checkpoint = line.removeprefix("CKPT=")
+        elif line.startswith("python"):
+            _, _, subcommand, _, config, *flags = line.replace("$CKPT", f"{checkpoint}").split()
+            train(subcommand, Path(config).stem, *flags, "--data.batch_size=300")
+    assert torch.load(checkpoint)["epoch"] == 11
 
 
 def test_two_processes_fit_and_count_as_one_does(train, tmp_path, monkeypatch):
@@ -102,7 +163,12 @@ def test_fashion_mnist_is_read_from_its_own_folder(mnist_dir):
     with pytest.raises(ValueError, match="FashionMNIST/raw"):
         _digits.load_digits("fashion_mnist", mnist_dir)
     (mnist_dir / "MNIST").rename(mnist_dir / "FashionMNIST")
-    assert len(_digits.load_digits("fashion_mnist", mnist_dir).test_labels) == 101
+    plain = _digits.load_digits("fashion_mnist", mnist_dir)
+    assert len(plain.test_labels) == 101
+    for path in (mnist_dir / "FashionMNIST/raw").iterdir():
+        (mnist_dir / f"{path.name}.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+    assert _digits.load_digits("fashion_mnist", mnist_dir).fingerprint() == plain.fingerprint()
 
 
 @pytest.mark.parametrize("size", [0, 3, 10, 5000])
@@ -131,7 +197,7 @@ def test_broken_and_newer_checkpoints_are_refused(mnist_dir, tmp_path):
     with quiet_trainer(max_steps=1, accelerator="cpu") as trainer:
         trainer.fit(DigitClassifier(), DigitsDataModule(data_dir=str(mnist_dir)))
         trainer.save_checkpoint(path)
-    torch.save(torch.load(path) | {"torch_ch_format_version": 3}, path)
+    torch.save(torch.load(path) | {"torch_ch_format_version": 4}, path)
     assert "newer" in command("evaluate", path, "--data-dir", mnist_dir, status=1)
     path.write_bytes(path.read_bytes()[:999])
     assert "damaged" in command("evaluate", path, "--data-dir", mnist_dir, status=1)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from .. import _peers
 from .._inpaint import inpaint
 from .._types import Preset
-from ..training import DigitsDataModule
+from ..training import ImageDataModule
 from ..training._damages import masks
 from ..training._digits import to_phase
-from . import classifiers, intervals, paper, peers
+from . import classifiers, intervals, paper
 from .store import Store
 
 _EXAMPLES = 4  # of each kind, for the galleries
@@ -29,8 +30,8 @@ class TestSet(NamedTuple):
 
 def filled(filler: str, case: paper.Case, pixels: Tensor, mask: Tensor) -> Tensor:
     """The phase field that the classifier sees."""
-    if filler in peers.PEERS:
-        restored = peers.fill_each(filler, pixels.numpy(), mask.numpy())
+    if filler in _peers.PEERS:
+        restored = _peers.fill_each(filler, pixels.numpy(), mask.numpy())
         return to_phase(torch.from_numpy(restored)).float()
     if filler == "without":
         return to_phase(pixels).masked_fill(mask, 0)
@@ -38,7 +39,7 @@ def filled(filler: str, case: paper.Case, pixels: Tensor, mask: Tensor) -> Tenso
     return inpaint(to_phase(pixels), mask, preset=cast(Preset, filler), fidelity=fidelity)
 
 
-def measure(store: Store, data: DigitsDataModule, test: TestSet, extra: Sequence[str]) -> None:
+def measure(store: Store, data: ImageDataModule, test: TestSet, extra: Sequence[str]) -> None:
     """Adds what `store` lacks, and saves after each damage."""
     settings = store.results["settings"]
     if "accuracy" not in store.results or not store.checkpoint.exists():

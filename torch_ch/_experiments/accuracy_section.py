@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
+from .. import _peers
 from ..training._digits import to_phase
-from . import paper, peers
+from . import paper
 from .accuracy import TestSet, filled
 from .content import Picture, Section, Table, rendered
 
-_TITLES = {"without": "Without", "paper": "With", "auto": "Default preset", **peers.TITLES}
+_TITLES = {"without": "Without", "paper": "With", "auto": "Default preset", **_peers.TITLES}
 _GALLERIES = ("B", "rows:16", "pixels:0.8")
 _STAND_INS = (
     "A to D are stand-ins: the paper shows its stripes only in a figure, and ours were picked so "

@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
 from .._files.atomic import atomic_path
-from ..training import DigitClassifier, DigitsDataModule
+from ..training import ImageClassifier, ImageDataModule
 
 
 @contextlib.contextmanager
@@ -30,13 +30,16 @@ def quiet_trainer(**flags: Any) -> Iterator[Trainer]:
         )
 
 
-def load(checkpoint: Path) -> DigitClassifier:
+def load(checkpoint: Path, **options: Any) -> ImageClassifier:
     try:
-        model = DigitClassifier.load_from_checkpoint(checkpoint, "cpu", weights_only=True)
+        model = ImageClassifier.load_from_checkpoint(
+            checkpoint, "cpu", weights_only=True, **options
+        )
     except Exception as error:  # unpickling raises nearly anything on a broken file
         reason = str(error).partition("\n")[0]
         raise ValueError(
-            f"{checkpoint} is damaged or not a torch_ch checkpoint ({reason}); train it again"
+            f"{checkpoint} is damaged, is not a torch_ch checkpoint, or needs its classifier's "
+            f"module and --model ({reason})"
         ) from error
     return model.eval()
 
@@ -51,13 +54,11 @@ class _KeepEachEpoch(Callback):
         self._bar.update(trainer.current_epoch + 1 - self._bar.n)
 
 
-def train_paper_classifier(
-    data: DigitsDataModule, checkpoint: Path, epochs: int, seed: int
-) -> None:
+def train_paper_classifier(data: ImageDataModule, checkpoint: Path, epochs: int, seed: int) -> None:
     """Continues from `checkpoint` if it exists, and writes it after each epoch."""
     seed_everything(seed, verbose=False)
     model = (
-        load(checkpoint).train() if checkpoint.exists() else DigitClassifier({"preset": "paper"})
+        load(checkpoint).train() if checkpoint.exists() else ImageClassifier({"preset": "paper"})
     )
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # batches of 32 are too small to share

@@ -9,11 +9,11 @@ import filelock
 from torch import Tensor
 
 from .._files.atomic import write_atomically
-from ..training import DigitsDataModule
+from .._peers import check_installed
+from ..training import ImageDataModule
 from ..training._digits import SUBSET_NOTICE, to_phase
 from . import accuracy, accuracy_section, crossline, one_digit, report, unsplit
 from .content import Section, Table
-from .peers import check_installed
 from .store import Store
 
 _SHORT_EXPERIMENTS: dict[str, tuple[Callable[[Tensor], Any], Callable[[Any, Tensor], Section]]] = {
@@ -36,7 +36,7 @@ def run(
 ) -> None:
     check_installed(peers)
     folder = None if data_dir is None else str(data_dir)
-    data = DigitsDataModule(dataset, folder, validation_share=0, seed=seed)
+    data = ImageDataModule(dataset, folder, validation_share=0, seed=seed)
     digits = data.digits
     test = accuracy.TestSet(
         digits.test_images[:test_images], digits.test_labels[:test_images], seed

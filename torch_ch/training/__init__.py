@@ -1,6 +1,6 @@
-"""Lightning parts for training and testing digit classifiers under damage."""
+"""Lightning parts for training and testing image classifiers under damage."""
 
-from ._classifier import DigitClassifier
-from ._datamodule import DigitsDataModule
+from ._classifier import DigitClassifier, ImageClassifier
+from ._datamodule import DigitsDataModule, ImageDataModule
 
-__all__ = ["DigitClassifier", "DigitsDataModule"]
+__all__ = ["DigitClassifier", "DigitsDataModule", "ImageClassifier", "ImageDataModule"]

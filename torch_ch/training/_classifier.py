@@ -1,78 +1,157 @@
-"""The paper's classifier, with or without a filter in front."""
+"""A classifier, with or without a filter in front."""
 
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._mlp import MLP
 from .._module import CHInpaint
 from .._options import count, number
-from ._datamodule import Batch
+from . import _networks
+from ._datamodule import ImageDataModule
+from ._fills import make_fill
 from ._guess import GuessNetwork
+from ._loader import Batch
+from ._schedule import adam
 
-_FORMAT_KEY, _FORMAT_VERSION = "torch_ch_format_version", 2
+_FORMAT_KEY, _FORMAT_VERSION = "torch_ch_format_version", 3
 
 
-class DigitClassifier(LightningModule):
-    """`model(image, mask)` gives logits for (N, 28, 28) images in [-1, 1].
+class ImageClassifier(LightningModule):
+    """`model(image, mask)` gives logits for (N, H, W) or (N, C, H, W) images in [-1, 1].
 
     Args:
-        filter: the options of `CHInpaint`. With None there is no filter, and damage is grey.
+        filter: the options of `CHInpaint`, or a name: default, a preset, telea,
+            navier_stokes or biharmonic. With None there is no filter, and damage is grey.
         train_through_filter: else the filter is used in evaluation only, as in the paper.
-        guess_width: the channels of a network that predicts the filter's start; 0 for none.
+        guess_width: the channels of a network that predicts the filter's start, or without a
+            filter the fill itself; 0 for none.
         reconstruction_weight: of the restored image's mean squared error in the loss.
         learning_rate: Adam's.
         one_cycle: warms up to `learning_rate` and anneals from it, and does not hold it.
+        classifier: from (N, C, H, W) to logits; a module, or its class_path and init_args. By
+            default the paper's MLP, for 28 x 28 grey.
+        frozen: the classifier is not trained, and stays in evaluation mode.
+        mean: the classifier gets (image - mean) / std, of the image in [0, 1]. One value, or one
+            for each channel. By default ImageNet's for a torchvision model, and else 0.
+        std: likewise; by default ImageNet's or 1.
     """
+
+    # What an object that was pickled without these has.
+    _frozen = _checked = False
+    _normal: tuple[list[float], list[float]] | None = None
 
     def __init__(
         self,
-        filter: dict[str, Any] | None = None,
+        filter: dict[str, Any] | str | None = None,
         train_through_filter: bool = False,
         guess_width: int = 0,
         reconstruction_weight: float = 0.0,
         learning_rate: float = 1e-3,
         one_cycle: bool = False,
+        *,
+        classifier: dict[str, Any] | str | nn.Module | None = None,
+        frozen: bool = False,
+        mean: float | list[float] | None = None,
+        std: float | list[float] | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters()
-        learned = guess_width or (filter or {}).get("learnable")
-        if (train_through_filter and filter is None) or (learned and not train_through_filter):
-            raise ValueError(
-                "train_through_filter needs a filter, and a learnable filter or a guess network "
-                "needs train_through_filter"
-            )
+        # A module among the hyperparameters would be pickled into the checkpoint.
+        self.save_hyperparameters(ignore=["classifier"] * isinstance(classifier, nn.Module))
         number("learning_rate", learning_rate)
         number("reconstruction_weight", reconstruction_weight, zero_allowed=True)
-        self.classifier = MLP()
-        self.filter = None if filter is None else CHInpaint(**filter)
+        network = None if classifier is None else _networks.built(classifier)
+        self.classifier = MLP() if network is None else network
+        self._normal = _networks.normalisation(network, mean, std)
+        self._frozen = frozen
+        if frozen:
+            self.classifier.requires_grad_(False).eval()
+        self.filter = make_fill(filter)
         self.guess = GuessNetwork(count("guess_width", guess_width, 2)) if guess_width else None
+        learned = guess_width or getattr(self.filter, "learnable", False)
+        if (train_through_filter and self.filter is None and not guess_width) or (
+            learned and not train_through_filter
+        ):
+            raise ValueError(
+                "train_through_filter needs a filter or a guess network, and a learnable filter "
+                "or a guess network needs train_through_filter"
+            )
+        if guess_width and not isinstance(self.filter, CHInpaint | None):
+            raise ValueError(f"the filter {filter} takes no guess; set guess_width to 0")
         self._counts: dict[int, Tensor] = {}
 
     def restore(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
         """What the classifier sees. Without a mask, NaN pixels are the damage."""
-        if image.ndim == 4:
-            mask = mask.squeeze(1) if mask is not None and mask.ndim == 4 else mask
-            return self.restore(image.squeeze(1), mask).unsqueeze(1)
-        mask = image.isnan() if mask is None else mask.bool().expand(image.shape)
-        if self.filter is None:
-            return image.masked_fill(mask, 0)
+        mask = _aligned(image, mask)
         guess = None if self.guess is None else self.guess(image, mask)
+        if self.filter is None:
+            return image.masked_fill(mask, 0) if guess is None else torch.where(mask, guess, image)
+        if guess is None:
+            return self.filter(image, mask)
         return self.filter(image, mask, initial_guess=guess)
 
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
-        return self.classifier(self.restore(image, mask))
+        return self._classify(self.restore(image, mask))
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if self._frozen:
+            self.classifier.eval()
+        return self
+
+    def _classify(self, image: Tensor) -> Tensor:
+        if isinstance(self.classifier, MLP) and image.ndim > 2 and image.shape[1:].numel() != 784:
+            raise ValueError(
+                f"the paper's MLP takes 28 x 28 grey images, not {tuple(image.shape[1:])}; give "
+                "another classifier, or set the data's size to 28 and its channels to 1"
+            )
+        if self._normal is not None:
+            mean, std = (image.new_tensor(values)[:, None, None] for values in self._normal)
+            image = (((image[:, None] if image.ndim == 3 else image) + 1) / 2 - mean) / std
+        output = self.classifier(image)
+        return getattr(output, "logits", output)
+
+    def setup(self, stage: str) -> None:
+        self._checked = False
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if not self._checked:
+            self._check_against_data(batch[0][:2])
+            self._checked = True
+        return batch
+
+    def _check_against_data(self, images: Tensor) -> None:
+        modes = [(module, module.training) for module in self.classifier.modules()]
+        try:
+            with torch.no_grad(), self.trainer.precision_plugin.forward_context():
+                self.classifier.eval()
+                logits = self._classify(images)
+        except (RuntimeError, AssertionError) as error:
+            raise ValueError(
+                f"the classifier cannot take images of shape {tuple(images.shape[1:])} ({error}); "
+                "set the data's size and channels, and the model's mean and std, to suit it"
+            ) from error
+        finally:
+            for module, mode in modes:
+                module.training = mode
+        if not isinstance(logits, Tensor) or logits.ndim != 2:
+            raise ValueError("the classifier must return one tensor of logits, (images, classes)")
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, ImageDataModule):
+            learning = self.trainer.state.fn == "fit" and not self._frozen
+            data._check_outputs(logits.shape[1], learning=learning)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         image, mask, label, _ = batch
         through = self.hparams["train_through_filter"]
-        seen = self.restore(image, mask) if through else image.masked_fill(mask, 0)
-        loss = nn.functional.cross_entropy(self.classifier(seen), label)
+        seen = self.restore(image, mask) if through else _greyed(image, mask)
+        loss = nn.functional.cross_entropy(self._classify(seen), label)
         if weight := self.hparams["reconstruction_weight"]:
             loss = loss + weight * nn.functional.mse_loss(seen, image)
-        if batch_idx % 50 == 0:  # logging costs as much as a step of this small network
+        if batch_idx % 50 == 0:  # logging costs as much as a step of a small network
             self.log("loss", loss, prog_bar=True)
         return loss
 
@@ -93,7 +172,7 @@ class DigitClassifier(LightningModule):
             "index": index,
             "label": label,
             "prediction": self(image, mask).argmax(1),
-            "without_filter": self.classifier(image.masked_fill(mask, 0)).argmax(1),
+            "without_filter": self._classify(_greyed(image, mask)).argmax(1),
         }
 
     def on_validation_epoch_end(self) -> None:
@@ -123,32 +202,46 @@ class DigitClassifier(LightningModule):
             )
 
     def configure_optimizers(self) -> Any:
-        rate = self.hparams["learning_rate"]
-        # Fused Adam is much the quicker, but Lightning cannot clip its gradients under AMP.
-        optimizer = torch.optim.Adam(
-            self.parameters(), rate, fused=self.trainer.precision == "32-true"
-        )
-        if not self.hparams["one_cycle"]:
-            return optimizer
-        total = int(self.trainer.estimated_stepping_batches)
-        if total < 1:
-            raise ValueError("one_cycle needs a run of known length; set max_epochs or max_steps")
-
-        def factor(step: int) -> float:
-            return max(0.0, min((step + 1) / (0.1 * total), (total - step) / (0.9 * total), 1.0))
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise ValueError(
+                "there is nothing to train: the classifier is frozen. Test it, or train through "
+                "a filter that learns"
+            )
+        rate, one_cycle = self.hparams["learning_rate"], self.hparams["one_cycle"]
+        return adam(self.trainer, self.parameters(), rate, one_cycle=one_cycle)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_FORMAT_KEY] = _FORMAT_VERSION
-        if self.filter is not None and "preset" in self.filter._options:
-            stored = checkpoint["hyper_parameters"]  # a filter from version 1 has a new name
-            stored["filter"] = {**stored["filter"], "preset": self.filter._options["preset"]}
+        stored = checkpoint["hyper_parameters"]
+        if isinstance(stored["filter"], dict) and isinstance(self.filter, CHInpaint):
+            options = self.filter._options  # a filter from version 1 has a new name
+            named = {"preset": options["preset"]} if "preset" in options else {}
+            stored["filter"] = stored["filter"] | named
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         version = checkpoint.get(_FORMAT_KEY, 1)
         if version > _FORMAT_VERSION:
             raise ValueError("this checkpoint was written by a newer torch_ch; upgrade to read it")
-        if version == 1 and self.filter is not None:
+        by_options = isinstance(self.hparams["filter"], dict)
+        if version == 1 and by_options and isinstance(self.filter, CHInpaint):
             self.filter._keep_meaning_of_version_1()
+
+
+DigitClassifier = ImageClassifier
+
+
+def _greyed(image: Tensor, mask: Tensor) -> Tensor:
+    return image.masked_fill(_aligned(image, mask), 0)
+
+
+def _aligned(image: Tensor, mask: Tensor | None) -> Tensor:
+    if mask is None:
+        return image.isnan()
+    for_each_image = (image.ndim, mask.ndim) == (4, 3)
+    try:
+        return (mask[:, None] if for_each_image else mask).bool().expand_as(image)
+    except RuntimeError as error:
+        raise ValueError(
+            f"a mask of shape {tuple(mask.shape)} does not fit images of shape "
+            f"{tuple(image.shape)}; give it as (H, W), (N, H, W) or in their shape"
+        ) from error

@@ -1,57 +1,74 @@
 """The LightningCLI behind train/main.py."""
 
-import csv
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
-import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import BasePredictionWriter
-from lightning.pytorch.cli import LightningCLI
-
-from .._files.atomic import atomic_path
-from ._classifier import DigitClassifier
-from ._datamodule import DigitsDataModule
-
-_COLUMNS = ("index", "label", "prediction", "without_filter")
+from . import _networks, _weights
+from ._classifier import ImageClassifier
+from ._datamodule import ImageDataModule
+from ._predictions import PredictionWriter
+from ._scripts import Script
 
 
-class _PredictionWriter(BasePredictionWriter):
-    """Writes all ranks' predictions to predictions.csv in the trainer's root folder."""
+class _Cli(Script):
+    refit_remedy = (
+        "leave that option out, or give the checkpoint to --weights, which takes its classifier "
+        "alone"
+    )
+    model: Any
 
-    def write_on_epoch_end(
-        self, trainer: Trainer, pl_module: LightningModule, predictions: Any, batch_indices: Any
-    ) -> None:
-        damages = trainer.datamodule.damages  # type: ignore[attr-defined]
-        own = [
-            (damage, *row)
-            for damage, batches in zip(
-                damages, predictions if len(damages) > 1 else [predictions], strict=True
+    def add_arguments_to_parser(self, parser: Any) -> None:
+        parser.add_argument(
+            "--weights",
+            type=str | None,
+            help="The classifier's first weights: a state dict, or a checkpoint of this script.",
+        )
+
+    def parse_arguments(self, parser: Any, args: Any) -> None:
+        """A bare class_path becomes a dict, so that later flags can add its init_args."""
+        line = "\0".join(sys.argv[1:])
+        line = re.sub(r"(--model\.classifier)[=\0](\w+\.[\w.]+)", r"\1={class_path: \2}", line)
+        super().parse_arguments(parser, line.split("\0") if line else [])
+
+    def stored_defaults(self) -> dict[str, Any]:
+        """jsonargparse would take a class_path among its defaults for its own to build."""
+        defaults = super().stored_defaults()
+        defaults.pop("classifier", None)
+        return defaults
+
+    def before_instantiate_classes(self) -> None:
+        stored, asked = self.stored.get("classifier"), self.options.model.classifier or {}
+        if stored and isinstance(asked, dict) and "class_path" not in asked:
+            self.options.model.classifier = _networks.as_spec(stored) | asked
+        stored, asked = self.stored.get("filter"), self.options.model.filter
+        # The config of a run that began in version 1 does not name the default of its day.
+        resumed = self.subcommand == "fit" and isinstance(asked, dict)
+        if resumed and stored == {"preset": "multiscale"} | asked:
+            self.options.model.filter = stored
+
+    def after_instantiate_classes(self) -> None:
+        super().after_instantiate_classes()
+        if self.options.ckpt_path:
+            if self.options.weights and self.subcommand != "fit":
+                raise ValueError("--ckpt_path and --weights both give weights; set one to null")
+            return
+        learning = self.subcommand == "fit" and not self.options.model.frozen
+        if self.options.weights:
+            state = _weights.load_classifier(self.model.classifier, Path(self.options.weights))
+            self.datamodule.load_state_dict({} if learning else state)
+        elif not learning and _weights.has_random_classifier(self.model):
+            raise ValueError(
+                "the classifier's weights are random; give --ckpt_path, --weights, or a "
+                "classifier that loads its own, as torchvision's do with weights=DEFAULT"
             )
-            for batch in batches
-            for row in zip(*(batch[column].tolist() for column in _COLUMNS), strict=True)
-        ]
-        shares = [own] * trainer.world_size
-        if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, own)
-        if trainer.is_global_zero:
-            path = Path(trainer.default_root_dir) / "predictions.csv"
-            with atomic_path(path) as partial, partial.open("w", newline="") as file:
-                rows = sorted(row for share in shares for row in share)
-                csv.writer(file).writerows([("damage", *_COLUMNS), *rows])
-            print(f"Wrote {path}")
+        if self.subcommand != "fit" and self.model.guess is not None:
+            raise ValueError("the guess network's weights are random; give --ckpt_path")
 
-
-class _Cli(LightningCLI):
     def before_predict(self) -> None:
-        self.trainer.callbacks.append(_PredictionWriter("epoch"))  # type: ignore[attr-defined]
+        self.trainer.callbacks.append(PredictionWriter("epoch"))  # type: ignore[attr-defined]
 
 
-def run() -> None:
-    try:
-        _Cli(DigitClassifier, DigitsDataModule, save_config_kwargs={"overwrite": True})
-    except UnicodeDecodeError as error:
-        sys.exit(f"error: a config file is not UTF-8 ({error}); save it with that encoding")
-    except (ValueError, TypeError, FileNotFoundError) as error:
-        sys.exit(f"error: {error}")
+def run() -> Script:
+    return _Cli.main(ImageClassifier, ImageDataModule)

@@ -1,6 +1,7 @@
-"""Damages to 28 x 28 digits by name, such as "rows:8"."""
+"""Damages by name, such as "rows:8". Lengths are in 28ths of the image, a digit's pixels."""
 
 import zlib
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,40 +17,52 @@ _FORMS = "none, A, B, C, D, rows:COUNT, pixels:FRACTION, band:FIRST:LAST, box:SI
 _SIDE = 28
 
 
-def masks(name: str, seed: int, index: Tensor) -> Tensor:
-    """(len(index), 28, 28). A mask depends on the name, the seed and its index alone."""
+def masks(name: str, seed: int, index: Tensor, size: Sequence[int] = (_SIDE, _SIDE)) -> Tensor:
+    """(len(index), *size). A mask depends on the name, the seed, the size and its index alone."""
     if not isinstance(name, str):
         raise ValueError(f"damage {name!r} is not a name. Write {_FORMS}.")
-    shape = (len(index), _SIDE, _SIDE)
+    height, width = size
+    shape = (len(index), height, width)
     seed = (seed << 32 | zlib.crc32(name.encode())) % 2**64
     try:
         match name.split(":"):
             case ["none"]:
                 return torch.zeros(shape, dtype=torch.bool)
             case ["A" | "B" | "C" | "D"]:
-                return damage.stripes(shape, name)
+                pattern = damage.stripes((len(index), _SIDE, _SIDE), name)
+                return pattern[:, _in_28ths(height)][:, :, _in_28ths(width)]
             case ["rows", count]:
-                return damage.random_rows(shape, int(count), seed=seed, index=index)
+                return damage.random_rows(shape, _scaled(count, height), seed=seed, index=index)
             case ["pixels", fraction]:
                 return damage.random_pixels(shape, float(fraction), seed=seed, index=index)
             case ["band", first, last] if 0 <= int(first) <= int(last) < _SIDE:
-                mask = torch.zeros(shape, dtype=torch.bool)
-                mask[:, int(first) : int(last) + 1] = True
-                return mask
-            case ["box", size]:
-                return damage.box(shape, int(size), seed=seed, index=index)
+                row = _in_28ths(height)[:, None]
+                return ((row >= int(first)) & (row <= int(last))).expand(shape).clone()
+            case ["box", side]:
+                sides = _scaled(side, height), _scaled(side, width)
+                return damage.box(shape, sides, seed=seed, index=index)
             case ["random"]:
-                return _mixture(seed, index)
+                return _mixture(seed, index, height, width)
     except ValueError as error:
         raise ValueError(f"damage {name!r} is not usable: {error}. Write {_FORMS}.") from error
     raise ValueError(f"damage {name!r} is not known. Write {_FORMS}.")
 
 
-def _mixture(seed: int, index: Tensor) -> Tensor:
+def _scaled(length: str, side: int) -> int:
+    return round(int(length) * side / _SIDE)
+
+
+def _in_28ths(side: int) -> Tensor:
+    """The pixel of a digit that each pixel's centre falls in."""
+    return (2 * torch.arange(side) + 1) * _SIDE // (2 * side)
+
+
+def _mixture(seed: int, index: Tensor, height: int, width: int) -> Tensor:
     """Per image: 30 % rows, 35 % pixels, 12 % a band, 15 % a square, 8 % nothing; any severity."""
-    draws = torch.from_numpy(damage._uniform(len(index), 4 + _SIDE * _SIDE, seed, index)).float()
+    draws = torch.from_numpy(damage._uniform(len(index), 4 + height * width, seed, index)).float()
     kind, severity, top, left = (draws[:, k, None, None] for k in range(4))
-    noise, line = draws[:, 4:].reshape(-1, _SIDE, _SIDE), torch.arange(_SIDE)
+    noise = draws[:, 4:].reshape(-1, height, width)
+    row, column = _in_28ths(height)[:, None], _in_28ths(width)
 
     def within(position: Tensor, start: Tensor, size: Tensor) -> Tensor:
         return (position >= start) & (position < start + size)
@@ -57,10 +70,10 @@ def _mixture(seed: int, index: Tensor) -> Tensor:
     by_row = noise[:, :, :1]
     rows = by_row < by_row.amax(1, keepdim=True) * (0.15 + 0.7 * severity)  # never every row
     pixels = noise > 0.03 * (0.7 / 0.03) ** severity
-    height, side = (3 + 6 * severity).floor(), (8 + 9 * severity).floor()
-    band = within(line[:, None], 4 + top * (20 - height), height)
+    thickness, side = (3 + 6 * severity).floor(), (8 + 9 * severity).floor()
+    band = within(row, 4 + top * (20 - thickness), thickness)
     room = _SIDE - side
-    square = within(line[:, None], top * room, side) & within(line, left * room, side)
+    square = within(row, top * room, side) & within(column, left * room, side)
     mask = torch.zeros_like(pixels)
     for share, choice in ((0.92, square), (0.77, band), (0.65, pixels), (0.3, rows)):
         mask = torch.where(kind < share, choice, mask)

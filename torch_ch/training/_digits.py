@@ -2,12 +2,15 @@
 
 import contextlib
 import functools
+import gzip
 import hashlib
 import http.client
 import io
 import os
 import socket
+import struct
 import warnings
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,11 +62,11 @@ def load_digits(dataset: str = "mnist", data_dir: str | os.PathLike[str] | None 
     if data_dir:
         root = Path(data_dir).expanduser()
         for raw in (root / folder / "raw", root / "raw", root):
-            if any((raw / name).exists() for name in _FILES):
+            if any((raw / f"{name}{end}").exists() for name in _FILES for end in ("", ".gz")):
                 return _read(raw)
         raise ValueError(
             f"{root} holds no {folder}: expected {folder}/raw/{_FILES[0]} and its three "
-            "companions, unpacked. Name no data folder to have them downloaded."
+            "companions. Name no data folder to have them downloaded."
         )
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_ch"
     raw = cache / folder / "raw"
@@ -111,21 +114,27 @@ def _try_each_mirror(kind: type[datasets.MNIST], cache: Path) -> None:
 
 
 def _read(raw: Path) -> Digits:
-    tensors = []
-    for name in _FILES:
-        read = (
-            datasets.mnist.read_image_file if "images" in name else datasets.mnist.read_label_file
-        )
-        try:
-            tensors.append(read(str(raw / name)))
-        except (OSError, RuntimeError, ValueError, TypeError, AssertionError, KeyError) as error:
-            raise ValueError(
-                f"{raw / name} is missing, truncated or corrupt; delete it and fetch it again"
-            ) from error
+    tensors = [_read_idx(raw / name) for name in _FILES]
     for images, labels in (tensors[:2], tensors[2:]):
         if images.shape != (len(labels), 28, 28) or not len(labels) or labels.max() > 9:
             raise ValueError(f"{raw} does not hold 28 x 28 images with a label from 0 to 9 each")
-    return Digits(*tensors)
+    return Digits(tensors[0], tensors[1].long(), tensors[2], tensors[3].long())
+
+
+def _read_idx(path: Path) -> Tensor:
+    """Or the same name with .gz, as Debian's packages have them."""
+    packed, axes = path.with_name(f"{path.name}.gz"), 3 if "images" in path.name else 1
+    path = packed if packed.exists() and not path.exists() else path
+    try:
+        data = gzip.decompress(path.read_bytes()) if path == packed else path.read_bytes()
+        kind, *shape = struct.unpack_from(f">{1 + axes}I", data)
+        if kind != 0x800 + axes:
+            raise ValueError("it is not an IDX file of bytes")
+        return torch.frombuffer(bytearray(data[4 + 4 * axes :]), dtype=torch.uint8).view(shape)
+    except (OSError, EOFError, RuntimeError, ValueError, struct.error, zlib.error) as error:
+        raise ValueError(
+            f"{path} is missing, truncated or corrupt; delete it and fetch it again"
+        ) from error
 
 
 @functools.cache

@@ -2,10 +2,12 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 
 class GuessNetwork(nn.Module):
-    """Takes (N, 28, 28) images and masks. It works at 14 x 14 and 7 x 7, which keeps it cheap."""
+    """Takes (..., H, W) images and masks, a plane at a time. It works at a half and a quarter of
+    their size, which keeps it cheap."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -17,7 +19,14 @@ class GuessNetwork(nn.Module):
 
     def forward(self, image: Tensor, mask: Tensor) -> Tensor:
         seen = torch.stack([(image + 1).masked_fill(mask, 0), mask.to(image.dtype)], -1)
-        features = self.down(self.fine(seen.permute(0, 3, 1, 2))) + self.place
+        height, width = image.shape[-2:]
+        seen = seen.reshape(-1, height, width, 2).permute(0, 3, 1, 2)
+        if height % 4 or width % 4:
+            seen = functional.pad(seen, (0, -width % 4, 0, -height % 4))
+        features = self.down(self.fine(seen))
+        features = features + functional.interpolate(
+            self.place[None], features.shape[2:], mode="bilinear"
+        )
         for layer in self.context:
             features = features + layer(features).relu()
-        return self.up(features).squeeze(1).tanh()
+        return self.up(features)[:, 0, :height, :width].tanh().reshape(image.shape)

@@ -1,4 +1,4 @@
-# The fair baseline: the classifier, damage and epochs of the other recipes, without a filter.
+# A baseline: the classifier, damage and epochs of the other recipes, without a filter.
 seed_everything: 0
 trainer:
   max_epochs: 20

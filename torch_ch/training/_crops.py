@@ -1,0 +1,121 @@
+"""Random crops of a folder of images, for the recipes that need no labels."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.data import DataLoader, Dataset
+
+from .._files.page import FileProblem
+from .._options import count
+from . import _pictures
+from ._loader import loader
+
+Example = tuple[Tensor, ...]
+
+
+class CropsDataModule(LightningDataModule):
+    """Batches of whatever `example` makes of a crop.
+
+    Args:
+        folder: of images, at any depth. If they exceed 1 GB, the middle of each is kept.
+        crop: the side of a training image.
+        batch_size: in each process.
+        crops_per_epoch: each is drawn afresh.
+        validation_share: of the images, which are held out.
+        seed: of the crops and their damage.
+        num_workers: of each DataLoader.
+    """
+
+    def __init__(
+        self,
+        folder: str,
+        crop: int = 96,
+        batch_size: int = 8,
+        crops_per_epoch: int = 2000,
+        validation_share: float = 0.05,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        if not 0 <= validation_share < 1:
+            raise ValueError(f"validation_share must be in [0, 1), got {validation_share}")
+        self._paths = _pictures.image_paths(Path(folder).expanduser())
+        if not self._paths:
+            raise ValueError(f"{folder} holds no images; name a folder that does")
+        self.crop = count("crop", crop, 24)
+        self._crops_per_epoch = count("crops_per_epoch", crops_per_epoch, 1)
+        self._held = min(math.ceil(validation_share * len(self._paths)), len(self._paths) - 1)
+        self._options: dict[str, Any] = {
+            "seed": count("seed", seed, 0),
+            "batch_size": count("batch_size", batch_size, 1),
+            "num_workers": count("num_workers", num_workers, 0),
+        }
+        self._images: list[Tensor] = []
+
+    def example(self, image: Tensor, random: np.random.Generator) -> Example:
+        """From a whole image, (C, H, W) on the scale of 0 to 255."""
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        if not self._images:
+            images = _pictures.read_each(self._paths, self._read)
+            self._images = [images[k] for k in np.random.default_rng(0).permutation(len(images))]
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self._images[self._held :], self._crops_per_epoch, training=True)
+
+    def val_dataloader(self) -> list[DataLoader[Any]]:
+        held, crops = self._images[: self._held], math.ceil(self._crops_per_epoch / 10)
+        return [self._loader(held, crops, training=False)] if held else []
+
+    def _read(self, path: Path) -> Tensor:
+        image = _pictures.read(path)
+        if min(image.shape[1:]) < self.crop:
+            raise FileProblem(f"it is smaller than a crop of {self.crop}; or lower --data.crop")
+        room = _pictures.CACHE_BYTES // (len(self._paths) * len(image) * image.element_size())
+        if image[0].numel() <= room:
+            return image
+        side = max(math.isqrt(room), self.crop)
+        top, left = (max(0, extent - side) // 2 for extent in image.shape[1:])
+        return image[:, top : top + side, left : left + side].clone()
+
+    def _loader(self, images: Sequence[Tensor], crops: int, *, training: bool) -> DataLoader[Any]:
+        examples = _Examples(images, self.example, crops, self._options["seed"])
+        return loader(examples, self.trainer, training=training, **self._options)
+
+
+class _Examples(Dataset[Example]):
+    """An example depends on the seed and its number alone."""
+
+    def __init__(
+        self, images: Sequence[Tensor], make: Callable[..., Example], length: int, seed: int
+    ) -> None:
+        self.images, self.make, self.length, self.seed = images, make, length, seed
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, number: int) -> Example:
+        random = np.random.default_rng([self.seed, number])
+        return self.make(self.images[int(random.integers(len(self.images)))], random)
+
+    def __getitems__(self, numbers: list[int]) -> Example:
+        return tuple(map(torch.stack, zip(*(self[number] for number in numbers), strict=True)))
+
+
+def random_crop(image: Tensor, side: int, reduction: float, random: np.random.Generator) -> Tensor:
+    """(C, side, side) from 0 to 1, in any of the eight orientations."""
+    taken = min(round(side * reduction), *image.shape[1:])
+    top, left = (random.integers(extent - taken + 1) for extent in image.shape[1:])
+    crop = image[:, top : top + taken, left : left + taken] / 255
+    if taken != side:
+        crop = functional.interpolate(crop[None], side, mode="bicubic", antialias=True)[0]
+    crop = crop.rot90(int(random.integers(4)), (1, 2))
+    return (crop.flip(1) if random.random() < 0.5 else crop).clamp(0, 1)

@@ -1,0 +1,47 @@
+"""What can stand in front of a classifier, by name or by the options of `CHInpaint`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _peers, _presets
+from .._module import CHInpaint
+from .._options import check_choice
+from ._digits import to_phase
+
+NAMES = ("none", "default", "auto", *_presets.PRESETS, *_peers.PEERS)
+
+
+def make_fill(fill: dict[str, Any] | str | None) -> nn.Module | None:
+    if fill is None or fill == "none":
+        return None
+    if not isinstance(fill, str):
+        return CHInpaint(**fill)
+    check_choice("filter", fill, NAMES)
+    if fill in _peers.PEERS:
+        return PeerFill(fill)
+    options: dict[str, Any] = {} if fill == "default" else {"preset": fill}
+    return CHInpaint(**options)
+
+
+class PeerFill(nn.Module):
+    """Another library's inpainter on images in [-1, 1]. It sees 8 bits, and passes no gradient."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        _peers.check_installed([name])
+        self.name = name
+
+    def forward(self, image: Tensor, mask: Tensor) -> Tensor:
+        pixels = ((image.detach().float() + 1) * 127.5).round().clamp(0, 255).byte()
+        if image.ndim == 4 and image.shape[1] == 3 and (mask == mask[:, :1]).all():
+            filled = self._filled(pixels.movedim(1, -1), mask[:, 0]).movedim(-1, 1)
+        else:
+            planes = (x.reshape(-1, *image.shape[-2:]) for x in (pixels, mask))
+            filled = self._filled(*planes).view(image.shape)
+        return torch.where(mask, to_phase(filled).to(image), image)
+
+    def _filled(self, pixels: Tensor, masks: Tensor) -> Tensor:
+        arrays = (x.cpu().contiguous().numpy() for x in (pixels, masks))
+        return torch.from_numpy(_peers.fill_each(self.name, *arrays))

@@ -1,0 +1,98 @@
+"""Image files as tensors on the scale of 0 to 255."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from tqdm import tqdm
+
+from .._files import formats
+from .._files.page import FileProblem
+
+_Result = TypeVar("_Result")
+_LUMA = (0.299, 0.587, 0.114)
+_MOST_NAMED = 10
+CACHE_BYTES = 2**30
+
+
+def visible(path: Path) -> bool:
+    return not path.name.startswith((".", "__MACOSX"))
+
+
+def image_paths(folder: Path) -> list[Path]:
+    """At any depth, in an order that is the same on every platform."""
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is not a folder")
+    found = []
+    for path in sorted(filter(visible, folder.iterdir()), key=lambda path: path.name):
+        if path.is_dir():
+            found += image_paths(path)
+        elif formats.is_image_name(path):
+            found.append(path)
+    return found
+
+
+def read(path: Path) -> Tensor:
+    """(channels, height, width): the first page, upright and without alpha. 8 bits stay uint8."""
+    page = formats.read(path)[0]
+    samples = page.colour
+    if page.cmyk or samples.dtype != np.uint8 or page.white != 255:
+        shares = samples.astype(np.float32) / np.float32(page.white)
+        if not (shares.min() >= -0.01 and shares.max() <= 1.01):
+            raise FileProblem(f"it has NaN or values outside 0 to {page.white:g}; rescale it")
+        samples = 255 * ((1 - shares[..., :3]) * (1 - shares[..., 3:4]) if page.cmyk else shares)
+    return torch.from_numpy(np.array(samples.transpose(2, 0, 1), order="C"))
+
+
+def read_each(paths: Sequence[Path], read_one: Callable[[Path], _Result]) -> list[_Result]:
+    """Raises one error that names the files which cannot be read, so that one run finds them."""
+    results, problems = [], []
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        try:
+            jobs = [pool.submit(read_one, path) for path in paths]
+            for path, job in zip(tqdm(paths, "Reading", delay=2, leave=False), jobs, strict=True):
+                try:
+                    results.append(job.result())
+                except FileProblem as problem:
+                    problems.append(f"  {path}: {problem}")
+                if len(problems) == _MOST_NAMED:
+                    break
+        finally:
+            pool.shutdown(cancel_futures=True)
+    if problems:
+        raise ValueError("\n".join(["replace or remove what cannot be read:", *problems]))
+    return results
+
+
+def fingerprint(path: Path) -> int:
+    digest = hashlib.blake2b(path.read_bytes(), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
+def resized(image: Tensor, size: Sequence[int]) -> Tensor:
+    if image.shape[1:] == tuple(size):
+        return image
+    result = functional.interpolate(image[None].float(), size, mode="bilinear", antialias=True)[0]
+    return result.round().byte() if image.dtype == torch.uint8 else result
+
+
+def fitted(image: Tensor, size: Sequence[int]) -> Tensor:
+    """The largest central part with the proportions of `size`, at that size."""
+    scale = min(have / want for have, want in zip(image.shape[1:], size, strict=True))
+    for axis, want in enumerate(size, 1):
+        kept = max(1, round(want * scale))
+        image = image.narrow(axis, (image.shape[axis] - kept) // 2, kept)
+    return resized(image, size).clone()
+
+
+def with_channels(image: Tensor, channels: int) -> Tensor:
+    """Grey to any number of channels, or RGB to grey."""
+    if len(image) in (1, channels):
+        return image.float().expand(channels, -1, -1)
+    return torch.tensordot(torch.tensor([_LUMA]), image.float(), 1)

@@ -1,0 +1,35 @@
+"""Weights from users' files, refused whole if they do not fit."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._files.tensors import load_whole, read_tensors
+from ._classifier import ImageClassifier
+from ._datamodule import ImageDataModule
+
+
+def load_classifier(classifier: nn.Module, path: Path) -> dict[str, Any]:
+    """From a state dict, or a checkpoint of ours. Returns the state of the checkpoint's data."""
+    stored = read_tensors(path)
+    state = stored.get("state_dict", stored)
+    if "torch_ch_format_version" in stored:
+        prefix = "classifier."
+        state = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+    load_whole(classifier, state, path, "name the model, and the arguments, that it was made with")
+    return data_state(stored)
+
+
+def data_state(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    return checkpoint.get(ImageDataModule.__qualname__, {})
+
+
+def has_random_classifier(model: ImageClassifier) -> bool:
+    """Only weights that it loads by itself come out the same when it is built again."""
+    with torch.random.fork_rng([]):
+        twin = ImageClassifier(classifier=model.hparams["classifier"]).classifier
+    pairs = zip(model.classifier.parameters(), twin.parameters(), strict=True)
+    return any(nn.parameter.is_lazy(a) or not a.equal(b) for a, b in pairs)
