@@ -31,7 +31,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy tests/typing_cases.py
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE) $(NATIVE_TESTS)
 
-benchmark: $(VENV)/.dev
+benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 picture: $(VENV)/.dev
@@ -40,7 +40,7 @@ picture: $(VENV)/.dev
 	cp build/restored.png.compare.png docs/before_after.png
 
 # One stamp for each set of extras. A change to csrc/ rebuilds the libraries.
-$(VENV)/.offline $(VENV)/.dev: $(VENV)/.%: pyproject.toml setup.py $(NATIVE)
+$(VENV)/.offline $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml setup.py $(NATIVE)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

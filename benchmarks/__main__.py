@@ -10,7 +10,7 @@ import torch
 from torch_ch._experiments.content import Table
 from torch_ch._files.atomic import write_atomically
 
-from . import fields, memory, quality, speed, sweep
+from . import fields, memory, quality, recognition, speed, sweep
 from .common import DOCS, hardware
 
 BENCHMARKS = {
@@ -23,9 +23,12 @@ BENCHMARKS = {
     "large": memory.large_images,
     "classic": quality.classic,
     "kodak": quality.kodak,
+    "learned": quality.learned,
     "digits": quality.digits,
     "binary": quality.binary,
     "photographs": quality.photographs,
+    "fashion": recognition.fashion,
+    "imagenet": recognition.imagenet,
     "terrain": fields.terrain,
     "raster": memory.raster,
     "launches": speed.launches,
@@ -39,11 +42,12 @@ def markdown(table: Table) -> str:
     return "\n".join([*lines, "", table.note]).rstrip()
 
 
-def replace_in(page: Path, name: str, text: str) -> None:
+def replace_in(page: Path, name: str, text: str) -> bool:
     between = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     content, found = between.subn(lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text("utf-8"))
     if found:
         write_atomically(page, content.encode())
+    return bool(found)
 
 
 @click.command()
@@ -57,8 +61,8 @@ def main(names: tuple[str, ...]) -> None:
         table = BENCHMARKS[name]()
         print(table.as_text())
         for page in DOCS.glob("*.md"):
-            replace_in(page, name, markdown(table))
-            replace_in(page, "hardware", hardware())
+            if replace_in(page, name, markdown(table)):
+                replace_in(page, "hardware", hardware())
 
 
 if __name__ == "__main__":
