@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import ROOT, checkpoints, close, command, field, speckle
 
+from torch_ch import inpaint
 from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch.training import DigitClassifier, DigitsDataModule, _damages, _digits
 
@@ -96,6 +97,13 @@ def test_the_guess_network_takes_colour_and_any_size(filter):
     close(restored[:, 1], model.restore(images[:, 1], mask), 1e-4)
     with pytest.raises(ValueError, match=r"MLP takes 28 x 28 grey"):
         model(images, mask)
+
+
+def test_the_default_filter_stays_the_steered_one_behind_a_guess():
+    model, images, mask = DigitClassifier("default", True, 4), field(2, 9, 9).float(), speckle(9, 9)
+    guess = model.guess(images, mask.expand_as(images))
+    expected = inpaint(images, mask, preset="steered", initial_guess=guess)
+    close(model.restore(images, mask), expected, 1e-6)
 
 
 @pytest.mark.parametrize("name", [*_damages.SUITE, *"ABCD", "random"])

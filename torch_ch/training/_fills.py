@@ -21,8 +21,8 @@ def make_fill(fill: dict[str, Any] | str | None) -> nn.Module | None:
     check_choice("filter", fill, NAMES)
     if fill in _peers.PEERS:
         return PeerFill(fill)
-    options: dict[str, Any] = {} if fill == "default" else {"preset": fill}
-    return CHInpaint(**options)
+    preset: Any = "steered" if fill == "default" else fill  # with a guess, "auto" is another
+    return CHInpaint(preset=preset)
 
 
 class PeerFill(nn.Module):
