@@ -8,13 +8,16 @@ NATIVE_TESTS := $(wildcard tests/native/*)
 # Modules are compiled as they are imported, which halves the time to install torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: reproduce test test-oldest lint benchmark picture sanitize cuda-report wheels test-wheels
+.PHONY: reproduce test test-slow test-oldest lint benchmark picture sanitize cuda-report wheels test-wheels
 
 reproduce: $(VENV)/.offline
 	$(BIN)/torch-ch reproduce $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
 # Each dependency's >= in pyproject.toml becomes ==. PYTHON=python3.10 completes it.
 test-oldest:

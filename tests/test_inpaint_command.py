@@ -110,6 +110,7 @@ def test_two_inputs_never_share_an_output():
     assert "2 restored, 0 skipped, 2 failed" in printed
 
 
+@pytest.mark.slow
 def test_torchrun_ranks_share_a_folder_despite_a_failure(tmp_path):
     (tmp_path / "scans/A broken one.png").write_text("")
     launcher = [

@@ -89,6 +89,7 @@ def test_opcheck(name, options):
         torch.library.opcheck(operator, args)
 
 
+@pytest.mark.slow
 def test_inductor_compiles_the_whole_graph():
     model = nn.Sequential(
         CHInpaint(speckle(28, 28, seed=2)),

@@ -24,6 +24,7 @@ assert len(caught) == 1 and "compiler" in str(caught[0].message), caught
 """
 
 
+@pytest.mark.slow
 def test_the_sdist_builds_a_working_wheel_even_without_compilers(tmp_path):
     ignored = shutil.ignore_patterns(".*", "*.so", "*.egg-info", "build", "dist", "runs", "results")
     source = shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)

@@ -32,6 +32,7 @@ def test_native_matches_the_authors_solver(data, isa, scheme, dtype, atol):
 
 @pytest.mark.parametrize(("dtype", "atol"), PRECISIONS)
 @pytest.mark.parametrize("scheme", [*SPLIT, "unsplit"])
+@pytest.mark.slow
 def test_torch_matches_the_authors_solver(data, scheme, dtype, atol):
     check_authors(data, scheme, dtype, atol, "torch")
 

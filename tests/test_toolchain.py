@@ -69,6 +69,7 @@ def test_the_tensor_code_compiles_to_one_graph_that_still_checks():
         compiled(image / 0)
 
 
+@pytest.mark.slow
 def test_onnx_gives_the_same_output(tmp_path):
     layer, path = CHInpaint().eval(), tmp_path / "layer.onnx"
     images = field(3, 1, 3, 4, dtype=torch.float32).masked_fill(speckle(3, 1, 3, 4), torch.nan)

@@ -128,6 +128,7 @@ def test_the_commands_in_the_docs_test_the_resumed_run(train, tmp_path):
     assert torch.load(checkpoint)["epoch"] == 11
 
 
+@pytest.mark.slow
 def test_two_processes_fit_and_count_as_one_does(train, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
