@@ -1,4 +1,4 @@
-"""The small U-Net that the learned parts share."""
+"""A small U-Net."""
 
 from torch import Tensor, nn
 from torch.nn import functional

@@ -79,10 +79,10 @@ def evaluate(
     note = SUBSET_NOTICE if data.folder is None and data.digits.subset else ""
     with quiet_trainer(**trainer_flags) as trainer:
         for _, model, data_state in contenders:
-            if data_state is not state:  # else the images need not be read again
+            if data_state is not state and (data_state or state):  # else the images are the same
                 data, state = ImageDataModule(**data_options), data_state
-                data.damages = (*SUITE, "none")
                 data.load_state_dict(state)
+            data.damages = (*SUITE, "none")
             logged = trainer.test(model, data, verbose=False)[0]
             right = [logged[f"test/{name}/correct"] for name in data.damages]
             totals.append(logged["test/none/images"])

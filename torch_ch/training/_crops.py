@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 from .._files.page import FileProblem
 from .._options import count
 from . import _pictures
-from ._loader import loader
+from ._loader import check_validation_share, loader
 
 Example = tuple[Tensor, ...]
 
@@ -44,8 +44,7 @@ class CropsDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        if not 0 <= validation_share < 1:
-            raise ValueError(f"validation_share must be in [0, 1), got {validation_share}")
+        check_validation_share(validation_share)
         self._paths = _pictures.image_paths(Path(folder).expanduser())
         if not self._paths:
             raise ValueError(f"{folder} holds no images; name a folder that does")

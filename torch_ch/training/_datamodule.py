@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from .._options import count
 from . import _damages, _folder
 from ._digits import Digits, load_digits
-from ._loader import DamagedImages, Selection, loader
+from ._loader import DamagedImages, Selection, check_validation_share, loader
 
 _MOST_PIXELS = 2**21  # in an evaluation batch from a folder
 
@@ -64,8 +64,7 @@ class ImageDataModule(LightningDataModule):
         classes: list[str | int] | str | None = None,
     ) -> None:
         super().__init__()
-        if not 0 <= validation_share < 1:
-            raise ValueError(f"validation_share must be in [0, 1), got {validation_share}")
+        check_validation_share(validation_share)
         if folder is None and (size, channels, classes) != (None, None, None):
             raise ValueError("size, channels and classes describe a folder of images; name one")
         self._dataset, self._data_dir = dataset, data_dir
@@ -176,10 +175,8 @@ class ImageDataModule(LightningDataModule):
     def _training(self, *, held_out: bool) -> Selection:
         if self.folder is None:
             images, labels = self.digits[:2]
-            index, kept = (
-                torch.arange(len(labels)),
-                round(len(labels) * (1 - self._validation_share)),
-            )
+            index = torch.arange(len(labels))
+            kept = round(len(labels) * (1 - self._validation_share))
             return Selection(images, labels, index[kept:] if held_out else index[:kept])
         folder = self._open("train")
         held = folder.held_out(0 if "val" in self._parts else self._validation_share)

@@ -45,6 +45,11 @@ class DamagedImages(Dataset[Batch]):
         return to_phase(pixels), masks, labels[chosen[index]], index
 
 
+def check_validation_share(share: float) -> None:
+    if not 0 <= share < 1:
+        raise ValueError(f"validation_share must be in [0, 1), got {share}")
+
+
 def loader(
     dataset: Dataset[Any], trainer: Trainer | None, *, training: bool, seed: int, **options: Any
 ) -> DataLoader[Any]:

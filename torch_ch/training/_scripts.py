@@ -94,3 +94,4 @@ class Script(LightningCLI):
         if self.checkpoint:
             path = Path(self.options.ckpt_path)
             load_whole(self.model, self.checkpoint["state_dict"], path, self.refit_remedy)
+            self.checkpoint = {}  # the Trainer reads its own copy

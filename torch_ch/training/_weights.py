@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from .._files.tensors import load_whole, read_tensors
-from ._classifier import ImageClassifier
+from ._classifier import _FORMAT_KEY, ImageClassifier
 from ._datamodule import ImageDataModule
 
 
@@ -16,7 +16,7 @@ def load_classifier(classifier: nn.Module, path: Path) -> dict[str, Any]:
     """From a state dict, or a checkpoint of ours. Returns the state of the checkpoint's data."""
     stored = read_tensors(path)
     state = stored.get("state_dict", stored)
-    if "torch_ch_format_version" in stored:
+    if _FORMAT_KEY in stored:
         prefix = "classifier."
         state = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
     load_whole(classifier, state, path, "name the model, and the arguments, that it was made with")
