@@ -151,3 +151,11 @@ def test_a_version_3_checkpoint_keeps_its_classifier_and_its_folders_classes(rel
     )
     image, _, label, _ = data.test_dataloader()[0].dataset[0]
     assert image.shape == (3, 8, 6) and label == 2
+
+
+def test_a_version_3_layer_still_finds_the_damage(released):
+    images, rows = released["images"], torch.arange(released["images"].shape[-2])[:, None] == 3
+    expected = CHInpaint(passes=1)(images, rows.expand(images.shape))
+    pickled = torch.load(STORED / "layer_v3.pickle", weights_only=False)
+    for layer in (pickled, torch.export.load(STORED / "detect_v1.pt2").module()):
+        close(layer(images.masked_fill(rows, 0.25)), expected, 1e-4)

@@ -1,5 +1,7 @@
 """Takes what users pass as arrays to tensors of the operator's rank."""
 
+import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ._options import check_choice
+
+_MOST_CHANNELS = 4
 
 
 def as_field(name: str, value: Any) -> Tensor:
@@ -95,3 +99,36 @@ def laid_out_like(image: Tensor, result: Tensor, channel_axis: int | None) -> Te
     if image.ndim in (4, 5) and image.stride(1) == 1 and image.shape[1] == image.stride(-1) > 1:
         return result.movedim(1, -1).contiguous().movedim(-1, 1)
     return result
+
+
+def hidden_in(image: Any, channel_axis: int | None, spatial_dims: int) -> Tensor | None:
+    """A masked array's own mask, with its channels first."""
+    if isinstance(image, Tensor) or not isinstance(image, np.ma.MaskedArray):
+        return None
+    return channels_first(as_field("mask", np.ma.getmaskarray(image)), channel_axis, spatial_dims)
+
+
+def check_channel_axis(channel_axis: Any, image: Tensor, spatial_dims: int) -> None:
+    if channel_axis is None:
+        return
+    if not isinstance(channel_axis, numbers.Integral):
+        raise TypeError(f"channel_axis must be a whole number or None, got {channel_axis!r}")
+    if image.ndim <= spatial_dims or not -image.ndim <= int(channel_axis) < image.ndim:
+        raise ValueError(
+            f"channel_axis={channel_axis} does not fit an image of shape {tuple(image.shape)} "
+            f"with {spatial_dims} spatial axes; leave it out for an image without channels"
+        )
+
+
+def warn_of_channels_last(image: Tensor, spatial_dims: int, stacklevel: int) -> None:
+    if image.ndim <= spatial_dims or torch.compiler.is_compiling():
+        return
+    *others, last = image.shape[-spatial_dims - 1 :]
+    if 0 < last <= _MOST_CHANNELS < min(others):
+        warnings.warn(
+            f"an image of shape {tuple(image.shape)} is taken for a batch of narrow images of "
+            f"shape {tuple(image.shape[-spatial_dims:])}. If its last axis holds channels, pass "
+            "channel_axis=-1. If it is such a batch, say so with a channel axis of its own, as in "
+            "images[:, None]",
+            stacklevel=stacklevel,
+        )

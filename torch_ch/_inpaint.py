@@ -2,9 +2,7 @@
 
 from __future__ import annotations  # older versions of torch.compile cannot evaluate X | Y
 
-import numbers
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -22,7 +20,6 @@ from ._types import Array, Backend, InpaintOptions, Preset, Scheme, Tone
 
 MAPS = ("ignore", "initial_guess", "fidelity")
 """The options that may be arrays shaped like a mask."""
-_MOST_CHANNELS = 4
 
 
 @overload
@@ -181,10 +178,18 @@ def given(options: Options) -> dict[str, Any]:
     }
 
 
-def run(plan: Plan, image: Array, mask: Array | None, options: Options, spatial_dims: int) -> Any:
+def run(
+    plan: Plan,
+    image: Array,
+    mask: Array | None,
+    options: Options,
+    spatial_dims: int,
+    find: Callable[[Tensor, Tensor | None, Tensor | None], Tensor] | None = None,
+) -> Any:
+    """`find` takes the image, its mask and what to ignore, and returns the mask to fill."""
     tensor = _arrays.as_image("image", image, spatial_dims)
     channel_axis = options.get("channel_axis")
-    _check_channel_axis(channel_axis, tensor, spatial_dims)
+    _arrays.check_channel_axis(channel_axis, tensor, spatial_dims)
 
     def aligned(name: str, value: Any) -> Tensor | None:
         if value is None or (name == "fidelity" and not _options.is_array(value)):
@@ -203,12 +208,13 @@ def run(plan: Plan, image: Array, mask: Array | None, options: Options, spatial_
         *[aligned(name, options.get(name)) for name in MAPS],
     )
     if channel_axis is None and getattr(mask, "ndim", None) != spatial_dims:
-        _warn_of_channels_last(tensor, spatial_dims)
+        _arrays.warn_of_channels_last(tensor, spatial_dims, stacklevel=4)
     hidden = None
-    if not isinstance(image, Tensor) and isinstance(image, np.ma.MaskedArray):
-        own = _arrays.as_field("mask", np.ma.getmaskarray(image))
-        own = _arrays.channels_first(own, channel_axis, spatial_dims)
+    own = _arrays.hidden_in(image, channel_axis, spatial_dims)
+    if own is not None:
         fields, hidden = _without_hidden_values(fields, own, plan.takes_walls)
+    if find is not None:
+        fields = Fields(fields.image, find(fields.image, fields.mask, fields.ignore), *fields[2:])
     if fields.mask is None and not tensor.is_floating_point():
         raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
     result, info = plan.solve(fields)
@@ -238,29 +244,3 @@ def _without_hidden_values(
     if takes_walls:
         return fields._replace(mask=damaged, ignore=ignored | own), own & ~damaged
     return fields._replace(mask=damaged | own), own & ~damaged
-
-
-def _check_channel_axis(channel_axis: Any, image: Tensor, spatial_dims: int) -> None:
-    if channel_axis is None:
-        return
-    if not isinstance(channel_axis, numbers.Integral):
-        raise TypeError(f"channel_axis must be a whole number or None, got {channel_axis!r}")
-    if image.ndim <= spatial_dims or not -image.ndim <= int(channel_axis) < image.ndim:
-        raise ValueError(
-            f"channel_axis={channel_axis} does not fit an image of shape {tuple(image.shape)} "
-            f"with {spatial_dims} spatial axes; leave it out for an image without channels"
-        )
-
-
-def _warn_of_channels_last(image: Tensor, spatial_dims: int) -> None:
-    if image.ndim <= spatial_dims or torch.compiler.is_compiling():
-        return
-    *others, last = image.shape[-spatial_dims - 1 :]
-    if 0 < last <= _MOST_CHANNELS < min(others):
-        warnings.warn(
-            f"an image of shape {tuple(image.shape)} is filled as a batch of narrow images of "
-            f"shape {tuple(image.shape[-spatial_dims:])}. If its last axis holds channels, pass "
-            "channel_axis=-1. If it is such a batch, say so with a channel axis of its own, as in "
-            "images[:, None]",
-            stacklevel=4,
-        )

@@ -1,5 +1,6 @@
 """`inpaint` as a layer."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -11,14 +12,15 @@ from typing_extensions import Unpack
 from . import _options, _presets
 from ._arrays import as_field
 from ._call import is_tv_tensor
+from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in
 from ._inpaint import MAPS, given, run
 from ._op.checks import check_mask, check_number, extremes
 from ._pixels import as_truth
 from ._presets import stepping
-from ._types import Array, LayerOptions
+from ._types import Array, Kinds, LayerOptions
 
 _OPTIONS = tuple(LayerOptions.__annotations__)
-_FORMAT_VERSION = 2  # of a pickle
+_FORMAT_VERSION = 3  # of a pickle
 _LEARNABLE = ("epsilon", "dt", "fidelity")
 _NEARLY_PINNED = 1e6  # a fidelity that can be learned, for the preset that has an infinite one
 _LOG_LIMIT = 30.0  # keeps the exponential positive and finite wherever an optimiser goes
@@ -33,6 +35,8 @@ class CHInpaint(nn.Module):
         learnable: makes `epsilon`, `dt` (one each per stage) and `fidelity` trainable. They are
             stored as logarithms, and so stay positive. They belong to the time stepping, so the
             preset "auto" is then "multiscale".
+        detect: kinds of damage for `damage.detect` to find in each image, beside any mask.
+        sensitivity: of that detection.
 
     >>> from torch_ch import MLP
     >>> model = nn.Sequential(CHInpaint(torch.rand(28, 28) < 0.5), MLP())
@@ -41,12 +45,15 @@ class CHInpaint(nn.Module):
     """
 
     mask: Tensor | None
+    _detection: tuple[str, float] | None = None  # as in a pickle before version 3
 
     def __init__(
         self,
         mask: Array | None = None,
         *,
         learnable: bool = False,
+        detect: Kinds | None = None,
+        sensitivity: float = DEFAULT_SENSITIVITY,
         **keywords: Unpack[LayerOptions],
     ) -> None:
         super().__init__()
@@ -55,6 +62,12 @@ class CHInpaint(nn.Module):
         if unknown:
             raise TypeError(f"CHInpaint has no option {unknown[0]!r}; it has {', '.join(_OPTIONS)}")
         _plan(options, learnable)  # fails now, and not at the first batch
+        if detect is not None:
+            self._detection = checked(detect, sensitivity)
+            if options.get("spatial_dims", 2) != 2:
+                raise ValueError("detect looks at flat images; leave out spatial_dims, or detect")
+        elif sensitivity != DEFAULT_SENSITIVITY:
+            raise ValueError("sensitivity belongs to detection; pass detect too, or leave it out")
         for name in ("epsilon", "dt"):
             if isinstance(options.get(name), Tensor) and not options[name].is_meta:
                 for end in extremes(options[name].detach()):
@@ -108,10 +121,16 @@ class CHInpaint(nn.Module):
         else:
             planned = self._planned or _plan(self._current(), self.learnable)
         plan, options, spatial_dims = planned
-        return run(plan, image, self.mask if mask is None else mask, options, spatial_dims)
+        find = None
+        if self._detection is not None:
+            has_channels = options.get("channel_axis") is not None
+            find = functools.partial(damage_in, *self._detection, has_channels)
+        return run(plan, image, self.mask if mask is None else mask, options, spatial_dims, find)
 
     def extra_repr(self) -> str:
-        shown = {"learnable": True} if self.learnable else {}
+        shown: dict[str, Any] = {"learnable": True} if self.learnable else {}
+        if self._detection is not None:
+            shown |= {"detect": self._detection[0].split(","), "sensitivity": self._detection[1]}
         return ", ".join(f"{name}={value!r}" for name, value in (shown | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,8 +12,9 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 from typing_extensions import Unpack
 
+from ._detect.function import DEFAULT_SENSITIVITY
 from ._module import CHInpaint
-from ._types import Array, InpaintOptions
+from ._types import Array, InpaintOptions, Kinds
 
 _CONVERT = "put v2.ToImage() and v2.ToDtype(torch.float32, scale=True) before it"
 
@@ -72,9 +73,16 @@ class Inpaint(_OnImages):
     (784, 784)
     """
 
-    def __init__(self, mask: Array | None = None, **options: Unpack[InpaintOptions]) -> None:
+    def __init__(
+        self,
+        mask: Array | None = None,
+        *,
+        detect: Kinds | None = None,
+        sensitivity: float = DEFAULT_SENSITIVITY,
+        **options: Unpack[InpaintOptions],
+    ) -> None:
         super().__init__()
-        self.layer = CHInpaint(mask, **options)
+        self.layer = CHInpaint(mask, detect=detect, sensitivity=sensitivity, **options)
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         return self.layer(inpt)

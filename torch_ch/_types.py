@@ -13,6 +13,8 @@ Preset = Literal["auto", "steered", "smooth", "multiscale", "paper"]
 Scheme = Literal["red_black", "sequential", "unsplit"]
 Backend = Literal["auto", "native", "torch"]
 Tone = Literal["auto", "binary", "grey", "gray", "labels"]
+Kind = Literal["lines", "pixels", "dust"]
+Kinds = Kind | Sequence[Kind]
 
 
 class InpaintOptions(TypedDict, total=False):

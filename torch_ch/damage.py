@@ -1,5 +1,6 @@
-"""Seeded damage. Every generator returns a bool mask of `shape`, True where damaged.
+"""Finds damage with `detect`, and makes it from a seed.
 
+Every generator returns a bool mask of `shape`, True where damaged.
 `shape` is (*batch, height, width), and each image gets a mask of its own. With a `seed`, an
 image's mask depends on that seed and its index alone: the images are numbered from `index`, or
 `index` lists their numbers. So a data set has the same damage under any batch size or number of
@@ -20,11 +21,21 @@ import torch
 from torch import Tensor
 
 from . import _options
+from ._detect.function import detect
 
 if TYPE_CHECKING:
     from ._transform import Inpaint, RandomDamage
 
-__all__ = ["Inpaint", "RandomDamage", "box", "random_pixels", "random_rows", "scratches", "stripes"]
+__all__ = [
+    "Inpaint",
+    "RandomDamage",
+    "box",
+    "detect",
+    "random_pixels",
+    "random_rows",
+    "scratches",
+    "stripes",
+]
 
 _Index = int | Sequence[int] | Tensor
 _STRIPES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {

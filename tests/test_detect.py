@@ -1,0 +1,180 @@
+"""What `detect` promises for every kind of damage, and its place in `CHInpaint`."""
+
+import pickle
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+from torch_ch import MLP, CHInpaint, damage, inpaint
+from torch_ch.damage import detect
+
+KINDS = ("lines", "pixels", "dust")
+SKY = skimage.data.camera()[:72, 320:416]
+
+
+def spoiled(image=SKY):
+    """A dead row, a hot pixel and a speck."""
+    image = image.copy()
+    image[50], image[10, 20], image[25:28, 60:64] = 90, 0, 10
+    return image
+
+
+@pytest.mark.parametrize("kind", [*KINDS, KINDS])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda x: x.astype(np.uint16) * 257,
+        lambda x: x.astype(">i4"),
+        lambda x: x / 127.5 - 1,
+        lambda x: x.astype(np.float32) * 1e36,
+        lambda x: x * 1e-60,
+        lambda x: torch.from_numpy(x).half().requires_grad_(),
+        lambda x: 255 - x,
+    ],
+)
+def test_units_and_polarity_do_not_matter(kind, convert):
+    expected, image = detect(spoiled(), kind), convert(spoiled())
+    mask = detect(image, kind)
+    assert type(mask) is type(image) and expected.any()
+    assert np.asarray(mask).dtype == bool and np.array_equal(mask, expected)
+
+
+def test_several_kinds_add_up():
+    image = spoiled()
+    assert np.array_equal(np.argwhere(detect(image, "pixels")), [[10, 20]])
+    mask = detect(image, ["dust", "lines", "pixels"])
+    assert mask[image != SKY].all() and mask[image == SKY].mean() < 0.005
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_image_does_not_depend_on_its_neighbours(kind):
+    noisy = np.where(damage.random_pixels(SKY.shape, 0.3, seed=0), 255, SKY)
+    batch = np.stack([spoiled(), noisy, SKY // 50, 0 * SKY, spoiled()[::-1]])
+    assert np.array_equal(detect(batch, kind), [detect(image, kind) for image in batch])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_channels_may_lie_anywhere(kind):
+    last = np.stack([spoiled(), spoiled(SKY // 2), spoiled()], -1)
+    mask = detect(last, kind, channel_axis=-1)
+    batch = torch.from_numpy(last).movedim(-1, 0)[None]
+    assert mask.any() and np.array_equal(
+        detect(batch, kind, channel_axis=1)[0].movedim(0, -1), mask
+    )
+    assert inpaint(last, mask, channel_axis=-1).shape == last.shape
+    with pytest.warns(UserWarning, match="channel_axis=-1") as caught:
+        detect(last[:8, :8], kind)
+    assert caught[0].filename == __file__
+
+
+@given(
+    st.lists(st.integers(0, 2), max_size=2),
+    st.integers(0, 30),
+    st.integers(5, 30),
+    st.sampled_from([torch.bool, torch.uint8, torch.int64, torch.bfloat16, torch.float64]),
+    st.floats(0, 1),
+    st.booleans(),
+)
+def test_any_image_gets_a_mask_and_stays_as_it_was(batch, height, width, dtype, sensitivity, turn):
+    image = torch.randint(3, (*batch, 1, height, width)).to(dtype)
+    image = image.mT if turn else image
+    before, mask = image.clone(), detect(image, KINDS, sensitivity=sensitivity)
+    assert mask.shape == image.shape and mask.dtype == torch.bool and torch.equal(image, before)
+    assert not detect(torch.ones_like(image), KINDS, sensitivity=sensitivity).any()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_what_is_not_a_number_is_damage_and_what_is_hidden_is_not(kind):
+    image, hole = spoiled().astype(np.float32), np.zeros(SKY.shape, bool)
+    hole[40:60, 5:12] = hole[66:] = True
+    mask = detect(np.ma.array(image, mask=hole), kind)
+    assert mask.any() and not mask[hole].any()
+    image[hole] = 1e9
+    assert np.array_equal(detect(np.ma.array(image, mask=hole), kind), mask)
+    image[hole], image[45, 7] = np.nan, np.inf
+    assert np.isfinite(inpaint(image, detect(image, kind))).all()
+    assert detect(np.full((20, 20), np.nan), kind).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "error", "message"),
+    [
+        ("scratches", {}, ValueError, "'pixels', 'lines', 'dust'; got 'scratches'"),
+        ([], {}, ValueError, "must be one of"),
+        (["dust", 3], {}, ValueError, "got 3"),
+        ("dust", {"sensitivity": 50}, ValueError, "from 0 to 1"),
+        ("dust", {"sensitivity": -1}, ValueError, "sensitivity"),
+        ("dust", {"sensitivity": float("nan")}, ValueError, "sensitivity"),
+        ("dust", {"sensitivity": "high"}, TypeError, "must be a number"),
+    ],
+)
+def test_bad_options_are_named(kind, options, error, message):
+    with pytest.raises(error, match=message):
+        detect(SKY, kind, **options)
+    with pytest.raises(error, match=message):
+        CHInpaint(detect=kind, **options)
+
+
+def test_other_mistakes_are_named():
+    with pytest.raises(ValueError, match="does not fit"):
+        detect(SKY, "dust", channel_axis=-1)
+    with pytest.raises(ValueError, match="fewer axes"):
+        detect(SKY[0], "lines")
+    with pytest.raises(ValueError, match="pass detect too"):
+        CHInpaint(sensitivity=0.9)
+    with pytest.raises(ValueError, match="spatial_dims"):
+        CHInpaint(detect="lines", spatial_dims=3)
+    with pytest.raises(ValueError, match="threshold it"):
+        CHInpaint(detect="lines")(SKY, np.full(SKY.shape, 0.5))
+
+
+@pytest.fixture
+def striped(digits):
+    masks = damage.random_rows((6, 1, 28, 28), 10, seed=0)
+    return digits[:6, None].masked_fill(masks, 0), masks
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_the_layer_needs_no_mask(striped, preset):
+    images, masks = striped
+    classifier, results = MLP(), []
+    for layer in (CHInpaint(detect="lines", preset=preset), CHInpaint(masks, preset=preset)):
+        leaf = images.clone().requires_grad_()
+        logits = nn.Sequential(layer, classifier)(leaf)
+        results.append(
+            torch.cat([logits.ravel(), torch.autograd.grad(logits.sum(), leaf)[0].ravel()])
+        )
+    assert torch.equal(*results)
+
+
+def test_nothing_is_detected_unless_it_is_asked_for(striped):
+    assert torch.equal(CHInpaint()(striped[0]), striped[0])
+
+
+def test_the_layer_adds_to_a_mask_and_leaves_what_it_must_ignore():
+    image, mask, ignore = spoiled(), np.zeros(SKY.shape, bool), np.zeros(SKY.shape, bool)
+    mask[25:28, 60:64] = ignore[:, :10] = True
+    result = CHInpaint(detect="lines", ignore=ignore)(image, mask)
+    mask[50, 10:] = True
+    assert np.array_equal(result, inpaint(image, mask, ignore=ignore))
+
+
+def test_the_layer_is_stored_traced_and_mapped(striped):
+    images, layer = striped[0], CHInpaint(detect="lines", sensitivity=0.4)
+    assert "detect=['lines'], sensitivity=0.4" in repr(layer) and not layer.state_dict()
+    exported = torch.export.export(layer, (images,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    for twin in (
+        pickle.loads(pickle.dumps(layer)),
+        damage.Inpaint(detect="lines"),
+        exported.module(),
+        torch.compile(layer, fullgraph=True, backend="aot_eager"),
+        torch.vmap(layer),
+    ):
+        assert torch.equal(twin(images[:4]), inpaint(*striped)[:4])
+    assert layer(images.to("meta")).shape == images.shape
+    torch.library.opcheck(torch.ops.torch_ch.detect.default, (images, "lines", 0.5))

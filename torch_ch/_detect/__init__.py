@@ -1,0 +1,1 @@
+"""Finds damage without a mask: one module for each kind."""
