@@ -16,7 +16,7 @@ from .._pixels import damage_of
 from ._crops import Example
 from ._fill_examples import DamagedCrops
 from ._schedule import adam
-from ._scripts import Script
+from ._scripts import FitScript, Script
 
 _QUICKER = 6  # the spectral steps' few weights bear this much more than the U-Net's
 
@@ -89,11 +89,5 @@ def _decibels(filled: Tensor, image: Tensor, mask: Tensor) -> Tensor:
     return -10 * (error + 1e-5).log10().mean()
 
 
-class _Cli(Script):
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
-        return {"fit": Script.subcommands()["fit"]}
-
-
 def run() -> Script:
-    return _Cli.main(FillLearner, DamagedCrops)
+    return FitScript.main(FillLearner, DamagedCrops)

@@ -1,4 +1,4 @@
-"""The optimiser of the recipes."""
+"""The recipes' learning rates."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,12 +10,15 @@ from lightning import Trainer
 def adam(
     trainer: Trainer, parameters: Iterable[Any], rate: float, *, one_cycle: bool, **options: Any
 ) -> Any:
-    """What `configure_optimizers` returns. One cycle warms up to `rate`, and anneals to 0."""
+    """What `configure_optimizers` returns."""
     # Fused Adam is much the quicker, but Lightning cannot clip its gradients under AMP.
     fused = trainer.precision == "32-true"
     optimizer = torch.optim.Adam(parameters, rate, fused=fused, **options)
-    if not one_cycle:
-        return optimizer
+    return in_one_cycle(trainer, optimizer) if one_cycle else optimizer
+
+
+def in_one_cycle(trainer: Trainer, optimizer: torch.optim.Optimizer) -> Any:
+    """Warms up to the optimiser's rate, and anneals to 0."""
     total = int(trainer.estimated_stepping_batches)
     if total < 1:
         raise ValueError("one_cycle needs a run of known length; set max_epochs or max_steps")

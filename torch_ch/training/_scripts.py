@@ -95,3 +95,9 @@ class Script(LightningCLI):
             path = Path(self.options.ckpt_path)
             load_whole(self.model, self.checkpoint["state_dict"], path, self.refit_remedy)
             self.checkpoint = {}  # the Trainer reads its own copy
+
+
+class FitScript(Script):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {"fit": Script.subcommands()["fit"]}
