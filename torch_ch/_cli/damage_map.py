@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from .._detect.function import DEFAULT_SENSITIVITY, checked, detect
 from .._files import masks
 from .._files.page import FileProblem, Page
+from .._types import Kind
 
 
 class Marks(NamedTuple):
@@ -27,6 +29,18 @@ class Marker:
     invert_mask: bool
     dilate: int
     holes_only: bool
+    detect: tuple[Kind, ...]
+    sensitivity: float | None
+
+    def __post_init__(self) -> None:
+        if self.sensitivity is not None and not self.detect:
+            raise ValueError("--sensitivity belongs to --detect; give that too, or leave it out")
+        if self.detect:
+            checked(self.detect, self._sensitivity)
+
+    @property
+    def _sensitivity(self) -> float:
+        return DEFAULT_SENSITIVITY if self.sensitivity is None else self.sensitivity
 
     def marks(self, page: Page, drawn: np.ndarray | None) -> Marks:
         void = _compact(masks.without_data(page))
@@ -38,21 +52,33 @@ class Marker:
         is_float = page.colour.dtype.kind == "f"
         if self.mask_nan and is_float:
             found.append(_compact(~np.isfinite(page.colour)))
+        if not found and self.detect:
+            if self.invert_mask:
+                raise FileProblem("--invert-mask has no mask to swap, as it leaves --detect alone")
+            found.append(np.zeros_like(void[..., :1]))
         if not found and not (is_float or page.nodata is not None or page.masked is not None):
             raise FileProblem(
-                "nothing marks its damage; give --mask, --mask-color, --mask-alpha or --nodata"
+                "nothing marks its damage; give --mask, --mask-color, --mask-alpha or --nodata, "
+                "or --detect to find it"
             )
         damaged = functools.reduce(np.logical_or, found or [void])
         damaged = ~damaged if self.invert_mask else damaged
+        if page.alpha is not None:
+            void = void | (page.alpha == 0)[..., None]
+        if self.detect:
+            damaged = damaged | self._detected(page.colour, damaged | void)
         if self.holes_only:
             border = np.ones(damaged.shape, bool)
             border[1:-1, 1:-1] = False
             outer = connected(damaged, border, axes=2)
             damaged, void = damaged & ~outer, void | outer
         damaged = masks.dilated(damaged, self.dilate)
-        if page.alpha is not None:
-            void = void | (page.alpha == 0)[..., None]
         return Marks(damaged, void & ~damaged)
+
+    def _detected(self, colour: np.ndarray, unread: np.ndarray) -> np.ndarray:
+        if unread.any():
+            colour = np.ma.array(colour, mask=np.broadcast_to(unread, colour.shape))
+        return _compact(detect(colour, self.detect, sensitivity=self._sensitivity, channel_axis=-1))
 
 
 def _compact(flags: np.ndarray) -> np.ndarray:

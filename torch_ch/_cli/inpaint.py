@@ -40,6 +40,13 @@ def _parsed_spacing(
         raise click.BadParameter("give a number for each axis, as in 5,1,1") from None
 
 
+def _parsed_kinds(
+    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
+) -> tuple[str, ...]:
+    kind = click.Choice(["dust", "lines", "pixels"], case_sensitive=False)
+    return tuple(kind(x.strip(), parameter, context) for text in texts for x in text.split(","))
+
+
 @click.command()
 @click.argument("images", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("-o", "--output", "--out", required=True, help="A file, or a folder for several.")
@@ -66,6 +73,18 @@ def _parsed_spacing(
 )
 @click.option("--mask-nan", is_flag=True, help="NaN is damage. Implied if nothing else marks it.")
 @click.option("--mask-alpha", is_flag=True, help="Transparent pixels are damage, and turn opaque.")
+@click.option(
+    "--detect",
+    multiple=True,
+    metavar="[dust|lines|pixels]",
+    callback=_parsed_kinds,
+    help="Find this kind of damage; may be repeated. See it with --compare and --save-mask.",
+)
+@click.option(
+    "--sensitivity",
+    type=click.FloatRange(0, 1),
+    help="Of --detect, 0.5 by default. More misses less, and marks more that is no damage.",
+)
 @click.option("--nodata", type=float, help="This value, or palette index, is not data.")
 @click.option("--holes-only", is_flag=True, help="Leave damage that touches the border.")
 @click.option("--invert-mask", is_flag=True, help="Swap damaged and known.")
@@ -127,9 +146,9 @@ def inpaint(
     from .damage_map import Marker
     from .restore_file import Restorer
 
-    marker = Marker(**{field.name: options.pop(field.name) for field in dataclasses.fields(Marker)})
+    marking = {field.name: options.pop(field.name) for field in dataclasses.fields(Marker)}
     try:
-        restorer = Restorer(marker, **options)
+        restorer = Restorer(Marker(**marking), **options)
     except ValueError as error:
         raise click.UsageError(str(error)) from error
     rank, ranks = _join_ranks()
