@@ -36,6 +36,9 @@ def test_a_whole_run_without_data_is_a_labelled_subset_run(tmp_path):
         min(rows["paper"]["accuracy"], rows["auto"]["accuracy"])
         > rows["without"]["accuracy"] + 0.05
     )
+    assert rows["auto_detected"]["accuracy"] == pytest.approx(rows["auto"]["accuracy"], abs=0.01)
+    assert results["accuracy"]["clean_detected"] == results["accuracy"]["clean"]
+    assert "Lines without their masks" in page
     assert all(row["stopped"] for row in results["crossline"])
     assert page.count("<h2>") == 5 and "stand-ins" in page and "stand-ins" in printed
     assert {source[:11] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/"}
@@ -77,6 +80,17 @@ def test_peers_join_a_finished_run(reproduce, tmp_path):
     peers = "--peer", "telea", "--peer", "navier_stokes", "--peer", "biharmonic"
     assert "Navier-Stokes" in reproduce("--only", "accuracy", "--test-images", 4, *peers)
     assert {"paper", "biharmonic"} <= set(stored(tmp_path / "out")["accuracy"]["damages"]["A"])
+
+
+def test_detection_joins_a_run_that_lacks_it(reproduce, tmp_path):
+    reproduce("--only", "accuracy")
+    whole, older = stored(tmp_path / "out"), stored(tmp_path / "out")
+    del older["accuracy"]["clean_detected"]
+    for name in accuracy.UNMASKED:
+        del older["accuracy"]["damages"]["rows:26"][name]
+    (tmp_path / "out/results.json").write_text(json.dumps(older))
+    reproduce("--only", "accuracy")
+    assert stored(tmp_path / "out") == whole
 
 
 @pytest.mark.parametrize(

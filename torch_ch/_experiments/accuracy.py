@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from .. import _peers
+from .. import _peers, damage
 from .._inpaint import inpaint
 from .._types import Preset
 from ..training import ImageDataModule
@@ -17,6 +17,8 @@ from . import classifiers, intervals, paper
 from .store import Store
 
 _EXAMPLES = 4  # of each kind, for the galleries
+UNMASKED = {"paper_detected": "paper", "auto_detected": "auto"}
+"""Fillers that must find the damage, each with the one that is told."""
 
 
 class TestSet(NamedTuple):
@@ -35,8 +37,25 @@ def filled(filler: str, case: paper.Case, pixels: Tensor, mask: Tensor) -> Tenso
         return to_phase(torch.from_numpy(restored)).float()
     if filler == "without":
         return to_phase(pixels).masked_fill(mask, 0)
-    fidelity = case.fidelity if filler == "paper" else None
-    return inpaint(to_phase(pixels), mask, preset=cast(Preset, filler), fidelity=fidelity)
+    return _inpainted(filler, case, to_phase(pixels), mask)
+
+
+def _inpainted(preset: str, case: paper.Case, phase: Tensor, mask: Tensor) -> Tensor:
+    fidelity = case.fidelity if preset == "paper" else None
+    return inpaint(phase, mask, preset=cast(Preset, preset), fidelity=fidelity)
+
+
+def _without_masks(
+    case: paper.Case, pixels: Tensor, mask: Tensor, images: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """From the grey damage alone. Where the mask is found exactly, the fill is that in `images`."""
+    damaged, results = images["without"], {}
+    found = damage.detect(damaged, "lines")
+    other = (found != mask).flatten(1).any(1)
+    for name, told in UNMASKED.items():
+        results[name] = images[told].clone() if told in images else filled(told, case, pixels, mask)
+        results[name][other] = _inpainted(told, case, damaged[other], found[other])
+    return results
 
 
 def measure(store: Store, data: ImageDataModule, test: TestSet, extra: Sequence[str]) -> None:
@@ -48,14 +67,21 @@ def measure(store: Store, data: ImageDataModule, test: TestSet, extra: Sequence[
         classifiers.train_paper_classifier(data, store.checkpoint, settings["epochs"], test.seed)
     classifier = classifiers.load(store.checkpoint).classifier.requires_grad_(False)
     total = len(test.labels)
-    clean = int((classifier(to_phase(test.pixels)).argmax(1) == test.labels).sum())
+
+    def score(images: Tensor) -> dict[str, Any]:
+        return _score(int((classifier(images).argmax(1) == test.labels).sum()), total)
+
+    clean = to_phase(test.pixels)
     results = store.results.setdefault(
-        "accuracy", {"images": total, "clean": _score(clean, total), "damages": {}}
+        "accuracy", {"images": total, "clean": score(clean), "damages": {}}
     )
+    if "clean_detected" not in results:
+        results["clean_detected"] = score(inpaint(clean, damage.detect(clean, "lines")))
     store.save()
     for case in tqdm(paper.CASES, desc="Testing", unit="damage"):
         done = results["damages"].get(case.damage, {})
-        missing = [name for name in ("paper", "auto", *extra) if name not in done]
+        names = "paper", "auto", *extra, *(UNMASKED if case in paper.LINE_CASES else ())
+        missing = [name for name in names if name not in done]
         if missing:
             results["damages"][case.damage] = done | _measure_case(classifier, test, case, missing)
             store.save()
@@ -73,8 +99,11 @@ def _measure_case(
     parts: dict[str, list[Tensor]] = {name: [] for name in ("without", *fillers)}
     for index in torch.arange(total).split(2048):
         pixels, mask = test.damaged(case, index)
+        images = {name: filled(name, case, pixels, mask) for name in parts if name not in UNMASKED}
+        if len(images) < len(parts):
+            images |= _without_masks(case, pixels, mask, images)
         for name, predictions in parts.items():
-            predictions.append(classifier(filled(name, case, pixels, mask)).argmax(1))
+            predictions.append(classifier(images[name]).argmax(1))
     predicted = {name: torch.cat(predictions) for name, predictions in parts.items()}
     before = predicted["without"] == test.labels
     result: dict[str, Any] = {"without": _score(int(before.sum()), total)}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from .. import _peers
 from ..training._digits import to_phase
 from . import paper
-from .accuracy import TestSet, filled
+from .accuracy import UNMASKED, TestSet, filled
 from .content import Picture, Section, Table, rendered
 
 _TITLES = {"without": "Without", "paper": "With", "auto": "Default preset", **_peers.TITLES}
@@ -30,6 +30,8 @@ def section(results: dict[str, Any], test: TestSet) -> Section:
         "'Improvement' its gain relative to 'Without'. Brackets hold 95 % intervals."
     )
     tables = [_table(title, damages, fillers) for title in paper.TABLES]
+    if all(UNMASKED.keys() <= damages[case.damage].keys() for case in paper.LINE_CASES):
+        tables.append(_without_masks(results))
     shown = [case for case in paper.CASES if case.damage in _GALLERIES]
     galleries = [
         _gallery(case, examples, test)
@@ -58,6 +60,21 @@ def _table(title: str, damages: dict[str, Any], fillers: list[str]) -> Table:
     header = ["Damage", "Paper", "Without", "Paper", "With", "Paper", "Improvement"]
     header += [_TITLES[name] for name in fillers[2:]]
     return Table(title, header, rows, _STAND_INS if title == "Fixed stripes" else "")
+
+
+def _without_masks(results: dict[str, Any]) -> Table:
+    names = "without", "paper", "paper_detected", "auto", "auto_detected"
+    rows = [
+        [case.damage, *(_with_interval(results["damages"][case.damage][name]) for name in names)]
+        for case in paper.LINE_CASES
+    ]
+    note = (
+        "'Detected' is the column before it, with the grey lines found by damage.detect. Behind "
+        "detection and the default preset, clean accuracy is "
+        f"{_with_interval(results['clean_detected'])}."
+    )
+    header = ["Damage", "Without", "With", "Detected", "Default preset", "Detected"]
+    return Table("Lines without their masks", header, rows, note)
 
 
 def _curves(damages: dict[str, Any], fillers: list[str]) -> Picture:

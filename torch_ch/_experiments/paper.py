@@ -35,6 +35,7 @@ TABLES = {
     "Random pixels": [Case(f"pixels:{n / 100}", f"{n} %", *figures) for n, *figures in _PIXELS],
 }
 CASES = [case for table in TABLES.values() for case in table]
+LINE_CASES = [*TABLES["Fixed stripes"], *TABLES["Random rows"]]
 
 CROSSLINE = {1: (489.8, 61.2), 10: (489.7, 60.8), 100: (484.8, 60.8), 1000: (481.5, 60.7)}
 """By fidelity: the stopping time, and the L1 distance between the final and the initial state."""
