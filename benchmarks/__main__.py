@@ -10,7 +10,7 @@ import torch
 from torch_ch._experiments.content import Table
 from torch_ch._files.atomic import write_atomically
 
-from . import fields, memory, quality, recognition, speed, sweep
+from . import detection, fields, memory, quality, recognition, speed, sweep
 from .common import DOCS, hardware
 
 BENCHMARKS = {
@@ -29,6 +29,10 @@ BENCHMARKS = {
     "photographs": quality.photographs,
     "fashion": recognition.fashion,
     "imagenet": recognition.imagenet,
+    "dust": detection.dust,
+    "pixels": detection.pixels,
+    "marks": detection.false_marks,
+    "finding": detection.cost,
     "terrain": fields.terrain,
     "raster": memory.raster,
     "launches": speed.launches,

@@ -33,6 +33,11 @@ def half_damaged_digits(count: int) -> tuple[np.ndarray, np.ndarray]:
     return pixels.numpy(), damage.random_pixels(pixels.shape, 0.5, seed=0).numpy()
 
 
+def classic_pictures() -> dict[str, np.ndarray]:
+    paths = sorted((data_dir() / "benchmarks/classic8").glob("*.png"))
+    return {path.stem: np.array(Image.open(path).convert("L")) for path in paths}
+
+
 def scan(name: str) -> np.ndarray:
     return np.array(Image.open(data_dir() / "images/scans" / name).convert("L"))
 

@@ -28,14 +28,14 @@ def _megabytes(field: str) -> float:
     return int(found[1]) * 1024 / 1e6
 
 
-def _extra_megabytes(call: Callable[[], object]) -> float:
+def extra_megabytes(call: Callable[[], object]) -> float:
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _megabytes("VmRSS")
     call()
     return _megabytes("VmHWM") - before
 
 
-def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
 
@@ -51,7 +51,7 @@ def _batch(shape: tuple[int, ...], backward: bool, options: dict[str, Any]) -> f
             result.sum().backward()
 
     run(images[:1, :8, :8].detach().requires_grad_(), masks[:1, :8, :8])  # loads the libraries
-    return _extra_megabytes(partial(run, images, masks)) - images.nbytes / 1e6
+    return extra_megabytes(partial(run, images, masks)) - images.nbytes / 1e6
 
 
 def batches() -> Table:
@@ -67,7 +67,7 @@ def batches() -> Table:
     for side in (128, 256, 512):
         cases[f"Unsplit, one {side}² image"] = (1, side, side), False, {"scheme": "unsplit"}
     rows = [
-        [name, f"{max(0, _in_fresh_process(_batch, *case)):.1f}"] for name, case in cases.items()
+        [name, f"{max(0, in_fresh_process(_batch, *case)):.1f}"] for name, case in cases.items()
     ]
     return Table("Memory, paper preset, two threads", ["", "MB beyond input and output"], rows)
 
@@ -81,7 +81,7 @@ def _page(filler: str, tiles: tuple[int, int], holes: str) -> list[str]:
     fill: Callable[..., Any] = PEERS.get(filler) or partial(inpaint, preset=cast(Preset, filler))
     call = partial(fill, np.where(mask, np.uint8(128), page), mask)
     results = []
-    peak = _extra_megabytes(lambda: results.append(call())) + 2 * page.nbytes / 1e6
+    peak = extra_megabytes(lambda: results.append(call())) + 2 * page.nbytes / 1e6
     rounds = 1 if filler == "biharmonic" or tiles != (1, 1) else 9
     seconds = best_seconds({filler: call}, rounds)[filler]
     wrong = ((results[0] > 127) != (page > 127))[mask].mean()
@@ -94,7 +94,7 @@ def _volume() -> list[str]:
     volume = axis.sin()[:, None, None] * axis.cos()[:, None] + axis.sin()
     missing = damage.random_rows((256, 1), 13, seed=0)[..., None]
     start = time.perf_counter()
-    peak = _extra_megabytes(partial(inpaint, volume, missing, spatial_dims=3))
+    peak = extra_megabytes(partial(inpaint, volume, missing, spatial_dims=3))
     return [f"{time.perf_counter() - start:.2f}", f"{peak + volume.nbytes / 1e6:,.0f}", ""]
 
 
@@ -109,9 +109,9 @@ def large_images() -> Table:
         "`steered`, one hole of a quarter of the page": ("steered", (1, 1), "quarter"),
         "`steered`, a quarter of the page tiled ten times": ("steered", (5, 2), "quarter"),
     }
-    rows = [[name, *_in_fresh_process(_page, *case)] for name, case in cases.items()]
+    rows = [[name, *in_fresh_process(_page, *case)] for name, case in cases.items()]
     rows.append(
-        ["`steered`, a 256³ volume without 13 slices, two threads", *_in_fresh_process(_volume)]
+        ["`steered`, a 256³ volume without 13 slices, two threads", *in_fresh_process(_volume)]
     )
     return Table("A scratched page", ["", "Seconds", "MB, input included", "Wrong pixels"], rows)
 
@@ -124,7 +124,7 @@ def _raster(ours: bool) -> list[str]:
         mask[175 + 512 * top :, 175 + 512 * left :][:162, :162] = True
     fill: Callable[..., Any] = partial(inpaint, preset="smooth") if ours else inpaint_biharmonic
     results, start = [], time.perf_counter()
-    peak = _extra_megabytes(lambda: results.append(fill(ground, mask)))
+    peak = extra_megabytes(lambda: results.append(fill(ground, mask)))
     seconds, error = time.perf_counter() - start, (results[0] - ground)[mask]
     peak += (ground.nbytes + mask.nbytes) / 1e6
     return [f"{seconds:.2f}", f"{peak:,.0f}", f"{np.sqrt(np.mean(error**2)):.2f}"]
@@ -132,5 +132,5 @@ def _raster(ours: bool) -> list[str]:
 
 def raster() -> Table:
     names = {"`smooth`": True, "Biharmonic": False}
-    rows = [[name, *_in_fresh_process(_raster, ours)] for name, ours in names.items()]
+    rows = [[name, *in_fresh_process(_raster, ours)] for name, ours in names.items()]
     return Table("A raster", ["", "Seconds", "MB, input included", "RMS error, metres"], rows)

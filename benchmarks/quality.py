@@ -23,7 +23,7 @@ from torch_ch._types import Scheme
 from torch_ch.training import ImageDataModule, _damages
 from torch_ch.training._fill_learner import WithoutSolver
 
-from .common import data_dir, half_damaged_digits, psnr, scan
+from .common import classic_pictures, data_dir, half_damaged_digits, psnr, scan
 
 Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _WIDTHS = (2, 4, 8, 16)
@@ -49,8 +49,8 @@ _ON_PHOTOGRAPHS = {name: filler for name, filler in _FILLERS.items() if name != 
 
 
 def classic() -> Table:
-    paths = sorted((data_dir() / "benchmarks/classic8").glob("*.png"))
-    pictures = [np.array(Image.open(path).convert("L"))[None] for path in paths]
+    named = classic_pictures()
+    pictures = [picture[None] for picture in named.values()]
     masks = [damage.random_pixels(x.shape, 0.5, seed=k).numpy() for k, x in enumerate(pictures)]
     rows = []
     for name, filler in _ON_PHOTOGRAPHS.items():
@@ -58,7 +58,7 @@ def classic() -> Table:
             psnr(filler(x, m) - x.astype(float)) for x, m in zip(pictures, masks, strict=True)
         ]
         rows.append([name, *(f"{x:.2f}" for x in (*scores, np.mean(scores)))])
-    names = [path.stem.strip("0123456789_").capitalize() for path in paths]
+    names = [name.strip("0123456789_").capitalize() for name in named]
     return Table("PSNR, dB", ["", *names, "Mean"], rows)
 
 

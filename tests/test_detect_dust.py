@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from torch_ch import inpaint
-from torch_ch._detect import dust
+from torch_ch._detect import dust, dust_network
 from torch_ch._detect.dust_network import DustNetwork
 from torch_ch.damage import detect
 from torch_ch.training import _dust_learner, _muon
@@ -57,23 +57,44 @@ def test_the_grain_of_a_flat_picture_is_no_dust():
     assert not detect(grain, "dust").any()
 
 
+@pytest.mark.parametrize("mode", ["1", "L"])
+def test_a_page_loses_its_specks_and_keeps_its_print(mode):
+    page = Image.new(mode, (420, 200), "white")
+    words = "Any disclaimer, the term of this\npatent is extended by 0 days."
+    ImageDraw.Draw(page).text((10, 10), words, "black", font_size=28)
+    scan = np.array(page.convert("L"))
+    scan[150:154, 100:104] = 0
+    mask = detect(scan, "dust")
+    assert mask[150:154, 100:104].all() and not mask[:140].any()
+
+
 def test_a_large_scan_goes_through_in_tiles_without_seams(monkeypatch):
     scan, sizes = np.tile(dusty(PHOTO, 255)[1][:96, :, 1], 5), []
-    hook = dust._network(torch.device("cpu")).register_forward_pre_hook
+    hook = dust_network.trained(torch.device("cpu")).register_forward_pre_hook
     with hook(lambda _, given: sizes.append(given[0].shape[-1])):
         tiled = detect(scan, "dust")
-    monkeypatch.setattr(dust, "in_tiles", lambda function, planes, **_: function(planes))
+    monkeypatch.setattr(dust_network, "in_tiles", lambda function, planes, **_: function(planes))
     assert max(sizes) < scan.shape[1] / 2
     assert (tiled != detect(scan, "dust")).sum() < 0.01 * tiled.sum()
 
 
+@pytest.mark.parametrize("inks", [(255, 255), (0, 0), (0, 255)])
+def test_a_large_scan_is_searched_for_the_dust_that_it_has(monkeypatch, inks):
+    scan = np.hstack([np.tile(dusty(PHOTO // 2 + 70, ink)[1][..., 1], (2, 1)) for ink in inks])
+    monkeypatch.setattr(dust, "_MOST_LOOKS", 1)
+    whole = detect(scan, "dust")
+    monkeypatch.setattr(dust, "_LARGE", 1000)
+    assert (detect(scan, "dust") != whole).sum() < 0.05 * whole.sum()
+    assert dust._worth_a_close_look(torch.from_numpy(scan)[None] / 255) == (255 in inks, 0 in inks)
+
+
 def test_the_first_call_may_come_in_any_mode_and_draws_no_random_number():
     scan, state = torch.from_numpy(dusty(PHOTO, 255)[1][:64, :64, 1]), torch.get_rng_state()
-    dust._network.cache_clear()
+    dust_network.trained.cache_clear()
     with torch.inference_mode(), torch.autocast("cpu"):
         first = detect(scan, "dust")
     assert torch.equal(first, detect(scan, "dust")) and torch.equal(state, torch.get_rng_state())
-    assert dust.WEIGHTS.stat().st_size < 500_000
+    assert dust_network.WEIGHTS.stat().st_size < 500_000
 
 
 @pytest.fixture

@@ -36,14 +36,16 @@ def test_the_sdist_builds_a_working_wheel_even_without_compilers(tmp_path):
         packed = {name.partition("/")[2] for name in sdist.getnames()}
     assert {str(path.relative_to(ROOT)) for path in ROOT.glob("csrc/**/*.*")} <= packed
     with zipfile.ZipFile(*source.glob("dist/*.whl")) as wheel:
-        assert {"py.typed", "LICENSE", "report.html"} <= {
+        assert {"py.typed", "LICENSE", "report.html", "dust.pt"} <= {
             os.path.basename(n) for n in wheel.namelist()
         }
         wheel.extractall(tmp_path / "site")
     subprocess.run([sys.executable, "-c", WITHOUT_THE_LIBRARY], cwd=tmp_path / "site", check=True)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/recipes.md", "docs/learned.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/recipes.md", "docs/learned.md", "docs/detection.md"]
+)
 def test_the_examples_in_the_docs_run(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

@@ -1,10 +1,17 @@
 """The network that finds light defects. Dark ones are the light defects of the negative."""
 
+import functools
+from pathlib import Path
+
 import torch
 from torch import Tensor, nn
 
+from .._files.tensors import read_tensors
+from .._tiles import in_tiles
 from .._unet import UNet
 from .windows import around
+
+WEIGHTS = Path(__file__).with_name("dust.pt")
 
 
 class DustNetwork(nn.Module):
@@ -26,3 +33,16 @@ class DustNetwork(nn.Module):
             -0.5 * (1.02 - planes).log() - 0.5,  # to which a veil adds the same on any tone
         ]
         return self.unet(torch.stack(seen, -1).permute(0, 3, 1, 2))[:, 0] - 3
+
+
+@functools.cache
+def trained(device: torch.device) -> DustNetwork:
+    # Whatever mode the first call comes in, and without drawing from the caller's generator.
+    with torch.inference_mode(False), torch.device("meta"):
+        network = DustNetwork()
+    network.load_state_dict(read_tensors(WEIGHTS), assign=True)
+    return network.requires_grad_(False).to(device)
+
+
+def scores_of(planes: Tensor) -> Tensor:
+    return in_tiles(trained(planes.device), planes, side=512, margin=16)

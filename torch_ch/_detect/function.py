@@ -109,7 +109,7 @@ def damage_in(
 
 def _detect(images: Tensor, kinds: str, sensitivity: float) -> Tensor:
     """`images` are (*batch, channels, height, width), in floating point."""
-    mask = _new_mask(images)
+    mask = _new_mask(images).zero_()
     if not images.numel():
         return mask
     shape, caution = images.shape[-3:], 4 ** (1 - 2 * sensitivity)
@@ -117,7 +117,8 @@ def _detect(images: Tensor, kinds: str, sensitivity: float) -> Tensor:
     batches = [x.reshape(-1, *shape).split(together) for x in (images, mask)]
     with torch.no_grad(), torch.autocast(images.device.type, enabled=False):
         for batch, marked in zip(*batches, strict=True):
-            marked.copy_(~batch.isfinite())
+            if not batch.sum().isfinite():
+                marked.copy_(~batch.isfinite())
             for kind in kinds.split(","):
                 known = batch.masked_fill(marked, math.nan) if marked.any() else batch
                 marked |= _FINDERS[kind](known, caution)
