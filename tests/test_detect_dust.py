@@ -84,7 +84,8 @@ def test_a_large_scan_is_searched_for_the_dust_that_it_has(monkeypatch, inks):
     monkeypatch.setattr(dust, "_MOST_LOOKS", 1)
     whole = detect(scan, "dust")
     monkeypatch.setattr(dust, "_LARGE", 1000)
-    assert (detect(scan, "dust") != whole).sum() < 0.05 * whole.sum()
+    sampled, truth = detect(scan, "dust"), np.tile(dusty(PHOTO, 0)[2] > 0, (2, 2))
+    assert sampled[whole & truth].mean() > 0.95 and sampled[~truth].sum() <= whole[~truth].sum()
     assert dust._worth_a_close_look(torch.from_numpy(scan)[None] / 255) == (255 in inks, 0 in inks)
 
 
