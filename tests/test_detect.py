@@ -164,6 +164,7 @@ def test_the_layer_adds_to_a_mask_and_leaves_what_it_must_ignore():
     assert np.array_equal(result, inpaint(image, mask, ignore=ignore))
 
 
+@pytest.mark.slow
 def test_the_layer_is_stored_traced_and_mapped(striped):
     images, layer = striped[0], CHInpaint(detect="lines", sensitivity=0.4)
     assert "detect=['lines'], sensitivity=0.4" in repr(layer) and not layer.state_dict()

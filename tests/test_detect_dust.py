@@ -79,6 +79,7 @@ def test_a_large_scan_goes_through_in_tiles_without_seams(monkeypatch):
 
 
 @pytest.mark.parametrize("inks", [(255, 255), (0, 0), (0, 255)])
+@pytest.mark.slow
 def test_a_large_scan_is_searched_for_the_dust_that_it_has(monkeypatch, inks):
     scan = np.hstack([np.tile(dusty(PHOTO // 2 + 70, ink)[1][..., 1], (2, 1)) for ink in inks])
     monkeypatch.setattr(dust, "_MOST_LOOKS", 1)
@@ -175,6 +176,7 @@ def test_an_example_marks_where_its_scan_is_lighter(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_recipe_makes_weights_from_a_folder(train, scans, tmp_path):
     (tmp_path / "traced").mkdir()
     flags = "--data.folder=scans", "--data.traced=traced", "--data.crops_per_epoch=24"

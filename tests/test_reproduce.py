@@ -48,6 +48,7 @@ def test_a_whole_run_without_data_is_a_labelled_subset_run(tmp_path):
     ("owner", "name", "calls"),
     [(accuracy, "_measure_case", 7), (classifiers._KeepEachEpoch, "on_train_epoch_end", 1)],
 )
+@pytest.mark.slow
 def test_an_interrupted_run_continues_to_the_same_results(
     reproduce, tmp_path, monkeypatch, owner, name, calls
 ):
@@ -75,6 +76,7 @@ def test_other_settings_are_kept_but_not_reused(reproduce, tmp_path):
     assert "animation" not in stored(tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_peers_join_a_finished_run(reproduce, tmp_path):
     reproduce("--only", "accuracy", "--test-images", 4)
     peers = "--peer", "telea", "--peer", "navier_stokes", "--peer", "biharmonic"
@@ -82,6 +84,7 @@ def test_peers_join_a_finished_run(reproduce, tmp_path):
     assert {"paper", "biharmonic"} <= set(stored(tmp_path / "out")["accuracy"]["damages"]["A"])
 
 
+@pytest.mark.slow
 def test_detection_joins_a_run_that_lacks_it(reproduce, tmp_path):
     reproduce("--only", "accuracy")
     whole, older = stored(tmp_path / "out"), stored(tmp_path / "out")
