@@ -78,6 +78,7 @@ def test_a_folder_is_learned_and_only_unseen_images_are_tested(train, folder, tm
     assert "trained on a folder" in command("evaluate", checkpoint, status=1)
 
 
+@pytest.mark.slow
 def test_two_processes_learn_a_folder_and_count_as_one_does(folder, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
