@@ -6,15 +6,25 @@ import shutil
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 import yaml
 from helpers import ROOT, checkpoints, close
 
 from torch_ch import CHInpaint, damage
+from torch_ch._detect.dust_network import DustNetwork
 from torch_ch._experiments import accuracy, run
 from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
-from torch_ch.training import DigitClassifier, DigitsDataModule, _damages
+from torch_ch._learned.layer import LearnedInpaint
+from torch_ch.training import (
+    DigitClassifier,
+    DigitsDataModule,
+    _damages,
+    _dust_learner,
+    _fill_learner,
+)
+from torch_ch.training._fills import make_fill
 
 STORED = ROOT / "tests/stored"
 
@@ -159,3 +169,73 @@ def test_a_version_3_layer_still_finds_the_damage(released):
     pickled = torch.load(STORED / "layer_v3.pickle", weights_only=False)
     for layer in (pickled, torch.export.load(STORED / "detect_v1.pt2").module()):
         close(layer(images.masked_fill(rows, 0.25)), expected, 1e-4)
+
+
+@pytest.fixture(scope="module")
+def third():
+    """What version 3 of the package made of the other things that it can store."""
+    return torch.load(STORED / "more_outputs_v3.pt")
+
+
+@pytest.mark.parametrize(
+    "name", ["smooth", "ignore", "labels", "paper", "multiscale", "evolve", "tensor_code"]
+)
+def test_exported_programs_give_what_they_gave(third, name):
+    program, stored = torch.export.load(STORED / f"{name}_v1.pt2").module(), third[name]
+    close(program(stored["input"]), stored["result"], 1e-4)
+    if "gradient" in stored:
+        images = stored["input"].clone().requires_grad_()
+        found = torch.autograd.grad(program(images).square().sum(), images)[0]
+        close(found, stored["gradient"], 2e-3)
+
+
+def test_the_weights_of_both_recipes_give_what_they_gave(released, third):
+    network = DustNetwork()
+    network.load_state_dict(torch.load(STORED / "dust_weights_v1.pt"))
+    close(network(released["images"][:, 0] / 2 + 0.5), third["dust_scores"], 1e-4)
+    layer = LearnedInpaint(STORED / "fill_weights_v1.pt")
+    close(layer(released["images"], released["mask"]), third["learned"], 1e-4)
+
+
+@pytest.mark.parametrize(("name", "script"), [("dust", _dust_learner), ("fill", _fill_learner)])
+def test_a_recipe_resumes_from_its_saved_config_and_checkpoint(train, tmp_path, name, script):
+    (tmp_path / "photos").mkdir()
+    np.save(tmp_path / "photos/brick.npy", skimage.data.brick()[:64, :64])
+    flags = "--config", STORED / f"{name}_config_v1.yaml", "--ckpt_path", STORED / f"{name}_v1.ckpt"
+    finished = train("fit", name, *flags, "--trainer.max_epochs=2", script=script)
+    steps = torch.load(STORED / f"{name}_v1.ckpt")["global_step"]
+    assert finished.trainer.global_step == 2 * steps and finished.datamodule.crop == 32
+
+
+def test_a_torchvision_classifier_keeps_its_default_mean_and_std(released, third):
+    model = DigitClassifier.load_from_checkpoint(STORED / "torchvision_v3.ckpt", "cpu").eval()
+    logits = model(released["images"].expand(-1, 3, -1, -1), released["mask"])
+    close(logits, third["torchvision_logits"], 1e-4)
+
+
+@pytest.fixture
+def objects():
+    return torch.load(STORED / "objects_v3.pickle", weights_only=False)
+
+
+def test_pickled_layers_transforms_and_infos_still_work(objects, released, third):
+    images, mask = released["images"], released["mask"]
+    close(objects["learned"](images, mask), third["learned"], 1e-4)
+    whole_mask = mask.expand(images.shape)
+    assert torch.equal(objects["telea"](images, whole_mask), make_fill("telea")(images, whole_mask))
+    spoil, restore = objects["transforms"]
+    spoilt = spoil(images)
+    assert spoilt.isnan().sum() == 3 * 8 * 28
+    assert torch.equal(restore(spoilt), CHInpaint(passes=1)(spoilt))
+    presets = [info.preset for info in objects["infos"]]
+    assert presets == ["steered", "smooth", "multiscale", "paper", None]
+
+
+def test_pickled_data_modules_keep_their_images(objects, third):
+    folder, digits = objects["folder"], objects["digits"]
+    batch = next(iter(folder.test_dataloader()[0]))
+    assert all(map(torch.equal, batch, third["folder_batch"]))
+    state = folder.state_dict()
+    assert state["classes"] == ["brick", "grass"] and len(state["trained_on"]) == 4
+    assert digits.folder is None and digits.digits.test_labels.tolist() == [0, 1, 2]
+    assert next(iter(digits.test_dataloader()[0]))[0].shape == (3, 28, 28)
