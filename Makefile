@@ -64,17 +64,17 @@ ZIG := $(TOOLS)/python -m ziglang c++ -std=c++17 -O1 -w tests/native/fuzz.cpp
 test-wheels: $(TOOLS)/auditwheel
 	$(TOOLS)/python -m zipfile -e dist/*manylinux_2_28_aarch64.whl build/arm
 	$(ZIG) -target aarch64-linux-gnu.2.28 -o build/arm/fuzz
-	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/fuzz build/arm/torch_ch/_solver/lib_portable.so
+	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/fuzz build/arm/torch_ch/_native/lib_portable.so
 	$(TOOLS)/python -m zipfile -e dist/*win_amd64.whl build/windows
 	$(ZIG) -target x86_64-windows-gnu -o build/windows/fuzz.exe
-	WINEDEBUG=-all wine build/windows/fuzz.exe build/windows/torch_ch/_solver/lib_*.so
+	WINEDEBUG=-all wine build/windows/fuzz.exe build/windows/torch_ch/_native/lib_*.so
 
 # SANITIZERS=thread checks the team. Built for the widest vectors that this machine has; its double lanes take the portable code.
 SANITIZERS ?= address,undefined
 sanitize:
 	mkdir -p build
 	$(CXX) -std=c++17 -O1 -pthread -Wall -Wextra -Werror -march=native -fsanitize=$(SANITIZERS) \
-		-fno-sanitize-recover=all -rdynamic csrc/cpu/*.cpp tests/native/fuzz.cpp -ldl -o build/fuzz
+		-fno-sanitize-recover=all -rdynamic csrc/cpu/*/*.cpp tests/native/fuzz.cpp -ldl -o build/fuzz
 	build/fuzz
 
 # Compiles and links the CUDA library, and prints each kernel's registers and spills.

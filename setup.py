@@ -80,7 +80,7 @@ def commands() -> dict[str, list[str]]:
     if TARGET:
         compiler = [sys.executable, "-m", "ziglang", "c++", "-target", TARGET, "-s", "-w"]
         machine = TARGET.partition("-")[0]
-    sources = sorted(str(path) for path in Path("csrc/cpu").glob("*.cpp"))
+    sources = sorted(str(path) for path in Path("csrc/cpu").rglob("*.cpp"))
     cpu = [*compiler, *CPU_FLAGS, *shlex.split(os.environ.get("CXXFLAGS", "")), *sources]
     found = {"portable": cpu}
     if machine in ("x86_64", "amd64"):
@@ -88,7 +88,7 @@ def commands() -> dict[str, list[str]]:
     nvcc = find_nvcc()
     if nvcc and not TARGET and os.environ.get("TORCH_CH_BUILD_CUDA") != "0":
         found = {"cuda": [nvcc, *CUDA_FLAGS, *architectures(), "csrc/cuda/solve.cu"], **found}
-    return {f"torch_ch._solver.lib_{name}": command for name, command in found.items()}
+    return {f"torch_ch._native.lib_{name}": command for name, command in found.items()}
 
 
 class BuildLibraries(build_ext):

@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image
 
 from torch_ch import damage
-from torch_ch._solver.abi import runnable_instruction_sets
+from torch_ch._native.library import runnable_instruction_sets
 
 DOCS = Path(__file__).parents[1] / "docs"
 Key = TypeVar("Key")

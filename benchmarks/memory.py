@@ -14,9 +14,9 @@ from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 
 from torch_ch import damage, inpaint
+from torch_ch._core.types import Preset
 from torch_ch._experiments.content import Table
 from torch_ch._peers import PEERS
-from torch_ch._types import Preset
 
 from .common import best_seconds, scratched_patent
 from .fields import elevation

@@ -15,13 +15,13 @@ import torch
 from PIL import Image, ImageDraw
 
 from torch_ch import ConvergenceError, damage, inpaint
+from torch_ch._core.types import Scheme
 from torch_ch._experiments import classifiers
 from torch_ch._experiments.content import Table
 from torch_ch._learned.layer import LearnedInpaint
 from torch_ch._peers import TITLES, fill_each
-from torch_ch._types import Scheme
 from torch_ch.training import ImageDataModule, _damages
-from torch_ch.training._fill_learner import WithoutSolver
+from torch_ch.training._fill.learner import WithoutSolver
 
 from .common import classic_pictures, data_dir, half_damaged_digits, psnr, scan
 

@@ -14,10 +14,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ch import damage, inpaint
+from torch_ch._core.types import Preset
 from torch_ch._experiments.content import Table
+from torch_ch._native.library import runnable_instruction_sets
 from torch_ch._peers import fill_each
-from torch_ch._solver.abi import runnable_instruction_sets
-from torch_ch._types import Preset
 
 from .common import best_seconds, half_damaged_digits, scratched_patent
 

@@ -9,7 +9,7 @@ import torch
 from helpers import ROOT
 from hypothesis import Phase, settings
 
-from torch_ch._solver import abi
+from torch_ch._native import library as abi
 
 # Shrinking a failure of the torch backend would take longer than CI may.
 settings.register_profile(

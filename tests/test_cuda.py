@@ -9,10 +9,11 @@ import torch
 from helpers import ROOT, close, field, speckle
 
 from torch_ch import evolve, inpaint
-from torch_ch._op import solve
-from torch_ch._solver import abi, backends, cuda_backend
-from torch_ch._solver.cpu_backend import CpuBackend
-from torch_ch._solver.cuda_backend import CudaBackend
+from torch_ch._native import library as abi
+from torch_ch._stepping import backends, cuda_backend
+from torch_ch._stepping import operator as solve
+from torch_ch._stepping.cpu_backend import CpuBackend
+from torch_ch._stepping.cuda_backend import CudaBackend
 
 pytestmark = pytest.mark.xdist_group("cuda")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

@@ -12,8 +12,9 @@ from torch_ch import inpaint
 from torch_ch._detect import dust, dust_network
 from torch_ch._detect.dust_network import DustNetwork
 from torch_ch.damage import detect
-from torch_ch.training import _dust_learner, _muon
-from torch_ch.training._dust_examples import DustyCrops
+from torch_ch.training._dust import learner as _dust_learner
+from torch_ch.training._dust import muon as _muon
+from torch_ch.training._dust.examples import DustyCrops
 
 PHOTO = skimage.data.rocket()[100:300, 60:300]
 

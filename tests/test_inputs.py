@@ -7,8 +7,8 @@ from helpers import close, field, speckle
 from PIL import Image
 
 from torch_ch import evolve, free_energy, inpaint
-from torch_ch._op import solve
-from torch_ch._presets import stepping
+from torch_ch._stepping import operator as solve
+from torch_ch._stepping import plan as stepping
 
 IMAGE, MASK = field(2, 3, 6, 7, dtype=torch.float32), speckle(6, 7)
 

@@ -12,9 +12,9 @@ from helpers import field, speckle
 from torch.utils.data import DataLoader
 
 from torch_ch import CHInpaint, evolve, inpaint
-from torch_ch._op.images import ChImages
-from torch_ch._op.native_fill import _ChFill
-from torch_ch._solver import abi
+from torch_ch._native import library as abi
+from torch_ch._native.images import ChImages
+from torch_ch._steady.native_fill import _ChFill
 
 
 @pytest.mark.parametrize("preset", ["multiscale", "paper"])

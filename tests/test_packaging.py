@@ -10,7 +10,7 @@ import zipfile
 import pytest
 from helpers import ROOT
 
-from torch_ch._solver import abi
+from torch_ch._native import library as abi
 
 WITHOUT_THE_LIBRARY = """
 import warnings, torch, torch_ch
@@ -61,7 +61,7 @@ def test_nvcc_is_found_through_cuda_home_and_told_the_architectures(tmp_path, mo
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("CUDA_HOME", str(tmp_path))
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "6.1;8.6 Hopper")
-    command = runpy.run_path(str(ROOT / "setup.py"))["commands"]()["torch_ch._solver.lib_cuda"]
+    command = runpy.run_path(str(ROOT / "setup.py"))["commands"]()["torch_ch._native.lib_cuda"]
     assert command[0] == str(nvcc)
     assert [flag for flag in command if "gencode" in flag] == [
         "-gencode=arch=compute_86,code=[sm_86]",

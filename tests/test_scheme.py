@@ -7,7 +7,7 @@ import torch
 from helpers import close, field, speckle
 
 from torch_ch import evolve, free_energy, inpaint
-from torch_ch._solver import banded
+from torch_ch._stepping import banded
 
 PRECISIONS = [(torch.float64, 1e-5), (torch.float32, 1e-3)]
 SPLIT = ["red_black", "sequential"]

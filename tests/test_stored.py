@@ -17,13 +17,9 @@ from torch_ch._experiments import accuracy, run
 from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
 from torch_ch._learned.layer import LearnedInpaint
-from torch_ch.training import (
-    DigitClassifier,
-    DigitsDataModule,
-    _damages,
-    _dust_learner,
-    _fill_learner,
-)
+from torch_ch.training import DigitClassifier, DigitsDataModule, _damages
+from torch_ch.training._dust import learner as _dust_learner
+from torch_ch.training._fill import learner as _fill_learner
 from torch_ch.training._fills import make_fill
 
 STORED = ROOT / "tests/stored"

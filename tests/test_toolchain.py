@@ -10,10 +10,10 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torch_ch import CHInpaint, damage, inpaint
-from torch_ch._op.host import on_host
-from torch_ch._solver import backends
-from torch_ch._solver.cpu_backend import CpuBackend
+from torch_ch._native.host import on_host
 from torch_ch._steady.arguments import FillInputs
+from torch_ch._stepping import backends
+from torch_ch._stepping.cpu_backend import CpuBackend
 
 
 @pytest.mark.parametrize("device", ["mps", "xpu"])

@@ -1,7 +1,7 @@
 """Cahn-Hilliard image inpainting as a PyTorch operator."""
 
 from . import damage
-from ._errors import ConvergenceError
+from ._core.errors import ConvergenceError
 from ._evolve import evolve, free_energy
 from ._inpaint import inpaint
 from ._mlp import MLP

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._solver.backends import choose_backend
-from ._solver.tensor_backend import TensorBackend
+from ._stepping.backends import choose_backend
+from ._stepping.tensor_backend import TensorBackend
 
 
 class Fields(NamedTuple):

@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arrays, _options
 from ._call import Fields, Info, returned
-from ._op.arguments import Inputs, Settings
-from ._op.checks import check_bounded, check_number, extremes
-from ._op.recipe import RECIPES, Recipe, problem_of
-from ._options import PerStage, Steps
-from ._pixels import working_dtype
-from ._presets import stepping
-from ._solver import equations
-from ._solver.march import Marcher
-from ._tracing import is_plain
+from ._core import arrays as _arrays
+from ._core import options as _options
+from ._core.checks import check_bounded, check_number, extremes
+from ._core.options import PerStage, Steps
+from ._core.pixels import working_dtype
+from ._core.tracing import is_plain
+from ._stepping import equations
+from ._stepping import plan as stepping
+from ._stepping.arguments import Inputs, Settings
+from ._stepping.march import Marcher
+from ._stepping.recipes import RECIPES, Recipe, problem_of
 
 Array = Tensor | np.ndarray
 _TOLERANCE = 3e-6  # without a fidelity, errors add up over the steps

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from . import _arrays, _options, _presets
+from . import _presets
 from ._call import Fields, Info, returned
-from ._op.checks import check_mask
-from ._options import Options, PerStage, Steps
-from ._pixels import as_truth
+from ._core import arrays as _arrays
+from ._core import options as _options
+from ._core.checks import check_mask
+from ._core.options import Options, PerStage, Steps
+from ._core.pixels import as_truth
+from ._core.types import Array, Backend, InpaintOptions, Preset, Scheme, Tone
 from ._presets import Plan
-from ._types import Array, Backend, InpaintOptions, Preset, Scheme, Tone
 
 MAPS = ("ignore", "initial_guess", "fidelity")
 """The options that may be arrays shaped like a mask."""

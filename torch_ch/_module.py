@@ -9,15 +9,16 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from . import _options, _presets
-from ._arrays import as_field
+from . import _presets
 from ._call import is_tv_tensor
+from ._core import options as _options
+from ._core.arrays import as_field
+from ._core.checks import check_mask, check_number, extremes
+from ._core.pixels import as_truth
+from ._core.types import Array, Kinds, LayerOptions
 from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in
 from ._inpaint import MAPS, given, run
-from ._op.checks import check_mask, check_number, extremes
-from ._pixels import as_truth
-from ._presets import stepping
-from ._types import Array, Kinds, LayerOptions
+from ._stepping import plan as stepping
 
 _OPTIONS = tuple(LayerOptions.__annotations__)
 _FORMAT_VERSION = 3  # of a pickle

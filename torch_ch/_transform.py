@@ -12,9 +12,9 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 from typing_extensions import Unpack
 
+from ._core.types import Array, InpaintOptions, Kinds
 from ._detect.function import DEFAULT_SENSITIVITY
 from ._module import CHInpaint
-from ._types import Array, InpaintOptions, Kinds
 
 _CONVERT = "put v2.ToImage() and v2.ToDtype(torch.float32, scale=True) before it"
 

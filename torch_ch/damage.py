@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _options
+from ._core import options as _options
 from ._detect.function import detect
 
 if TYPE_CHECKING:

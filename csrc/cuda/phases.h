@@ -2,7 +2,7 @@
 // between two stands a barrier or a new launch.
 #pragma once
 
-#include "../grid.h"
+#include "../stepping/grid.h"
 
 namespace ch {
 

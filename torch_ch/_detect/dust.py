@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._core.pixels import known_range
 from .._inpaint import inpaint
-from .._pixels import known_range
 from .dust_network import scores_of
 from .lettering import lettering
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from .._core.tiles import in_tiles
 from .._files.tensors import read_tensors
-from .._tiles import in_tiles
 from .._unet import UNet
 from .windows import around
 

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _arrays, _options
-from .._op import registration
-from .._op.checks import check_mask
-from .._pixels import as_truth, in_working_dtype
-from .._tracing import is_plain
-from .._types import Array, Kinds
+from .._core import arrays as _arrays
+from .._core import options as _options
+from .._core import registration
+from .._core.checks import check_mask
+from .._core.pixels import as_truth, in_working_dtype
+from .._core.tracing import is_plain
+from .._core.types import Array, Kinds
 from . import dust, lines, pixels
 from .planes import SAMPLES_AT_ONCE, in_each_plane
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._pixels import known_range
-from .._tiles import in_tiles
+from .._core.pixels import known_range
+from .._core.tiles import in_tiles
 from .windows import around, within
 
 Windows = tuple[tuple[int, int, int], ...]  # the height, width and least white of each

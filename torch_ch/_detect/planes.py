@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._pixels import known_range
+from .._core.pixels import known_range
 
 SAMPLES_AT_ONCE = 2**20
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import _peers, damage
+from .._core.types import Preset
 from .._inpaint import inpaint
-from .._types import Preset
 from ..training import ImageDataModule
 from ..training._damages import masks
 from ..training._digits import to_phase

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.types import Scheme
 from .._inpaint import inpaint
-from .._types import Scheme
 from ..damage import stripes
 from .content import Section, Table, panels
 

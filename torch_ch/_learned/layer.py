@@ -12,11 +12,11 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import _presets
 from .._call import Fields
+from .._core.pixels import clamped, damage_of, in_working_dtype, keep_known
+from .._core.tiles import in_tiles
+from .._core.types import Array
 from .._files.tensors import load_whole, read_tensors
 from .._inpaint import given, run
-from .._pixels import clamped, damage_of, in_working_dtype, keep_known
-from .._tiles import in_tiles
-from .._types import Array
 from .network import Refiner
 
 _TILE, _MARGIN = 384, 64

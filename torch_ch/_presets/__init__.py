@@ -10,7 +10,7 @@ from typing import Protocol
 from torch import Tensor
 
 from .._call import Fields, Info
-from .._options import BACKENDS, Options, check_choice
+from .._core.options import BACKENDS, Options, check_choice
 from . import multiscale, paper, smooth, steered
 
 

@@ -15,15 +15,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._call import Info
-from .._op.arguments import Inputs, Settings
-from .._op.checks import check_damaged_images, warn_of_blow_up
-from .._op.fused import ChRestore
-from .._op.recipe import RECIPES, Recipe
-from .._options import Options
-from .._pixels import clamped, keep_known
-from .._solver.march import Marcher
-from . import stepping
-from .phase import Phase, Treatment, middle_and_half
+from .._core.checks import check_damaged_images, warn_of_blow_up
+from .._core.options import Options
+from .._core.pixels import clamped, keep_known
+from .._stepping import plan as stepping
+from .._stepping.arguments import Inputs, Settings
+from .._stepping.fused import ChRestore
+from .._stepping.march import Marcher
+from .._stepping.phase import Phase, Treatment, middle_and_half
+from .._stepping.recipes import RECIPES, Recipe
 
 OPTIONS, TONES = stepping.OPTIONS, ("auto", "binary", "grey")
 DEFAULTS = {"epsilon": (4.0, 1.4), "dt": 0.03, "steps": (8, 4)}

@@ -3,15 +3,15 @@
 from torch import Tensor
 
 from .._call import Info
-from .._op.arguments import Inputs, Settings
-from .._op.checks import check_damaged_images
-from .._op.fused import ChRestore
-from .._op.recipe import RECIPES, Recipe
-from .._options import Options
-from .._pixels import in_dtype_of
-from .._solver.march import Marcher
-from . import stepping
-from .phase import Phase, Treatment
+from .._core.checks import check_damaged_images
+from .._core.options import Options
+from .._core.pixels import in_dtype_of
+from .._stepping import plan as stepping
+from .._stepping.arguments import Inputs, Settings
+from .._stepping.fused import ChRestore
+from .._stepping.march import Marcher
+from .._stepping.phase import Phase, Treatment
+from .._stepping.recipes import RECIPES, Recipe
 
 OPTIONS, TONES = stepping.OPTIONS, ("auto",)
 DEFAULTS = {

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from .._call import Info
-from .._errors import UNSETTLED, ConvergenceError
-from .._options import Options
+from .._core.errors import UNSETTLED, ConvergenceError
+from .._core.options import Options
+from .._steady import plan as steady
 from .._steady.arguments import METHODS, Method
 from .._steady.pyramid import Pyramid
 from .._steady.stencil import Stencil, isotropic_weights
-from . import steady
 
 OPTIONS, TONES = steady.OPTIONS, ("auto", "grey")
 # Each relaxation's steps and lowest eigenvalue. Coarse steps are cheap, and save iterations.

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .. import _options
 from .._call import Info
-from .._options import Options
+from .._core import options as _options
+from .._core.options import Options
+from .._steady import plan as steady
 from .._steady.arguments import METHODS, Method
 from .._steady.pyramid import Pyramid
 from .._steady.steering import steered_weights
 from .._steady.stencil import Stencil, isotropic_weights
-from . import steady
 
 OPTIONS = (*steady.OPTIONS, "passes", "initial_guess")
 TONES = ("auto", "binary", "grey", "labels")

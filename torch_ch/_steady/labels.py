@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._pixels import as_signed, as_truth, in_dtype_of
+from .._core.pixels import as_signed, as_truth, in_dtype_of
 from .arguments import FillInputs, FillSettings
 from .grid import shifted
 from .tensor_fill import blank_value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tracing import is_plain
+from .._core.tracing import is_plain
 from .grid import Grid, Transfer
 
 _RUMOUR = 2.0**-60  # the weight of a damaged pixel's rough fill: it counts where nothing else does

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._tracing import is_plain
+from .._core.tracing import is_plain
 from .grid import Grid, shifted
 
 Weights = Mapping[tuple[int, ...], Tensor]

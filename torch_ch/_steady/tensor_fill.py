@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._pixels import as_truth, clamped, in_working_dtype, keep_known, known_range
+from .._core.pixels import as_truth, clamped, in_working_dtype, keep_known, known_range
 from .arguments import METHODS, FillInputs, FillSettings
 from .grid import grid_of, peel
 from .pyramid import Pyramid

@@ -7,9 +7,9 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from .._core.options import count, number
 from .._mlp import MLP
 from .._module import CHInpaint
-from .._options import count, number
 from . import _networks
 from ._datamodule import ImageDataModule
 from ._fills import make_fill

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader, Dataset
 
+from .._core.options import count
 from .._files.page import FileProblem
-from .._options import count
 from . import _pictures
 from ._loader import check_validation_share, loader
 

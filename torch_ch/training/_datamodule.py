@@ -9,7 +9,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._options import count
+from .._core.options import count
 from . import _damages, _folder
 from ._digits import Digits, load_digits
 from ._loader import DamagedImages, Selection, check_validation_share, loader

@@ -19,7 +19,7 @@ from filelock import FileLock
 from torch import Tensor
 from torchvision import datasets
 
-from .._options import check_choice
+from .._core.options import check_choice
 
 DATASETS = {"mnist": datasets.MNIST, "fashion_mnist": datasets.FashionMNIST}
 SUBSET_NOTICE = (

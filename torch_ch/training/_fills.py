@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import _peers, _presets
+from .._core.options import check_choice
 from .._module import CHInpaint
-from .._options import check_choice
 from ._digits import to_phase
 
 NAMES = ("none", "default", "auto", *_presets.PRESETS, *_peers.PEERS)

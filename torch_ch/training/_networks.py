@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._options import number
+from .._core.options import number
 
 _IMAGENET = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 

@@ -1,0 +1,118 @@
+// The steady-state presets: surveys a batch, and shares out its images or their tiles.
+#include <memory>
+
+#include "filler.h"
+#include "passes.h"
+#include "smooth.h"
+
+namespace ch {
+namespace {
+
+constexpr double kCellsPerThread = 6e3;     // less work does not repay waking a thread
+constexpr int64_t kLargestAlone = 1 << 16;  // cells; a larger image has tiles to share
+
+template <template <class> class Solver>
+struct Worker {
+  Worker(ChImages& images, const ChFill& fill, Team* shared)
+      : images(images), fill(fill), team(shared ? *shared : alone) {}
+
+  template <class T>
+  Filler<T, Solver>& filler() {
+    auto& own = std::get<std::unique_ptr<Filler<T, Solver>>>(fillers);
+    if (!own) own = std::make_unique<Filler<T, Solver>>(images, fill, team);
+    return *own;
+  }
+
+  // The steering squares differences. Floats near their limits are therefore solved in double,
+  // where a distant extreme costs the rest nothing; doubles can only be scaled.
+  template <class Pixel>
+  void run(int64_t image, const Survey<Working<Pixel>>& known, bool two_valued) {
+    double size = max(std::abs(known.own_range().low), std::abs(known.own_range().high));
+    if (fill.guess) size = max(size, largest_guess<Pixel>(image));
+    if constexpr (sizeof(Pixel) < 8) {
+      const double unit = size < 0x1p-16 ? 0x1p64 : 1;
+      if (size < 0x1p48) return filler<float>().template run<Pixel>(image, known, two_valued, unit);
+    }
+    const double unit = size > 0x1p448 ? 0x1p-576 : size < 0x1p-128 ? 0x1p576 : 1;
+    filler<double>().template run<Pixel>(image, known, two_valued, unit);
+  }
+
+  template <class Pixel>
+  double largest_guess(int64_t image) {
+    const int64_t cells = cells_of(images);
+    const auto* guess = static_cast<const Working<Pixel>*>(fill.guess) + image * cells;
+    const uint8_t* damaged = damage_of<Pixel>(images, image, 1, spare);
+    Working<Pixel> largest = 0;
+    for (int64_t i = 0; i < cells; ++i) largest = max(largest, damaged[i] ? std::abs(guess[i]) : 0);
+    return largest;
+  }
+
+  ChImages& images;
+  const ChFill& fill;
+  Team alone{1};
+  Team& team;
+  Buffer<uint8_t> spare;
+  std::tuple<std::unique_ptr<Filler<float, Solver>>, std::unique_ptr<Filler<double, Solver>>>
+      fillers;
+};
+
+template <template <class> class Solver, class Pixel>
+void fill_images(ChImages& images, const ChFill& fill) {
+  const int64_t cells = cells_of(images);
+  const double work = static_cast<double>(cells) * images.count * Solver<float>::kWorkACell;
+  Team team(static_cast<int>(max(1.0, min<double>(images.threads, work / kCellsPerThread))));
+  const auto surveys = survey<Pixel>(images, team, false);
+  if (surveys.empty()) return;
+
+  const int64_t pictures = images.count / fill.channels;
+  const int64_t per_task =
+      max<int64_t>(1, min(images.count / (8 * team.size()), (1 << 13) / cells));
+  std::vector<uint8_t> two_valued(pictures);
+  team.for_each(
+      fill.clamps && fill.tone == kChAutoTone ? (pictures + 63) / 64 : 0, [&](int64_t task, int) {
+        for (int64_t picture = 64 * task; picture < min(pictures, 64 * (task + 1)); ++picture) {
+          bool all = true;
+          for (int64_t k = picture * fill.channels; all && k < (picture + 1) * fill.channels; ++k) {
+            all = is_two_valued(Plane<Pixel>(images, k), cells, surveys[k]);
+          }
+          two_valued[picture] = all;
+        }
+      });
+
+  // Whole images go to a thread for as long as every thread gets one.
+  const int64_t shared = cells > kLargestAlone ? images.count % team.size() : 0;
+  const int64_t apart = images.count - shared;
+  std::vector<std::unique_ptr<Worker<Solver>>> workers(team.size());
+  const auto run = [&](std::unique_ptr<Worker<Solver>>& worker, Team* helpers, int64_t image) {
+    if (cancelled(images)) return;
+    if (!worker) worker = std::make_unique<Worker<Solver>>(images, fill, helpers);
+    worker->template run<Pixel>(image, surveys[image], two_valued[image / fill.channels]);
+  };
+  team.for_each((apart + per_task - 1) / per_task, [&](int64_t task, int rank) {
+    for (int64_t image = task * per_task; image < min(apart, (task + 1) * per_task); ++image) {
+      run(workers[rank], nullptr, image);
+    }
+  });
+  workers.clear();
+  std::unique_ptr<Worker<Solver>> together;
+  for (int64_t image = apart; image < images.count; ++image) run(together, &team, image);
+}
+
+template <template <class> class Solver>
+int32_t fill_with(ChImages& images, const ChFill& fill) {
+  return guarded([&] {
+    with_pixel_type(images,
+                    [&](auto pixel) { fill_images<Solver, decltype(pixel)>(images, fill); });
+  });
+}
+
+}  // namespace
+}  // namespace ch
+
+CH_EXPORT int32_t ch_steered(ChImages* images, const ChFill* fill) {
+  return ch::fill_with<ch::Passes>(*images, *fill);
+}
+
+CH_EXPORT int32_t ch_smooth(ChImages* images, const ChFill* fill) {
+  return ch::fill_with<ch::Smooth>(*images, *fill);
+}

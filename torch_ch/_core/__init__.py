@@ -1,0 +1,1 @@
+"""What every solver shares: types, options, checks, arrays, and the registration of operators."""

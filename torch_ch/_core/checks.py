@@ -1,0 +1,142 @@
+"""Checks on the values in tensors. They run inside an operator, so compiled code has them too."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._native.library import RANGE_MARGIN, check_size
+from .._stepping.arguments import PER_STAGE, Inputs, Settings
+from .pixels import damage_of, in_working_dtype, known_range
+
+
+def extremes(x: Tensor) -> tuple[float, float]:
+    """Both are NaN if any entry is."""
+    values = x.flatten().tolist() if x.numel() < 8 else [v.item() for v in x.aminmax()]
+    return (math.nan, math.nan) if any(map(math.isnan, values)) else (min(values), max(values))
+
+
+def check_fits(name: str, x: Tensor | None, shape: Sequence[int], image: Tensor) -> None:
+    """An operator can be called directly, and the kernels trust what it hands them."""
+    if x is None:
+        return
+    fits = x.shape == shape or (
+        x.ndim == len(shape) and all(a in (1, b) for a, b in zip(x.shape, shape, strict=True))
+    )
+    if not fits or x.device != image.device:
+        raise ValueError(
+            f"{name} of shape {tuple(x.shape)} on {x.device} does not fit an image of shape "
+            f"{tuple(image.shape)} on {image.device}"
+        )
+
+
+def check_operands(inputs: Inputs, settings: Settings) -> None:
+    image, dims, stages = inputs.image, len(settings.dx), len(settings.steps)
+    if not 1 <= dims <= min(3, image.ndim) or min(settings.steps, default=-1) < 0:
+        raise ValueError("dx needs one to three entries, and steps a count for each stage")
+    check_size(image.shape[-dims:])
+    for name, x in zip(Inputs._fields[1:], inputs[1:], strict=True):
+        per_stage = name in PER_STAGE
+        check_fits(name, x, (*image.shape[:-dims], stages) if per_stage else image.shape, image)
+        if x is None or not x.numel() or not (per_stage or name == "fidelity"):
+            continue
+        if per_stage and x.shape[-1] != stages:
+            raise ValueError(f"{name} needs a value for each of the {stages} stages")
+        for value in extremes(x):
+            check_number(name, value, zero_allowed=not per_stage)
+
+
+def check_number(name: str, value: float, *, zero_allowed: bool = False) -> None:
+    if not ((value >= 0 if zero_allowed else value > 0) and value < math.inf):
+        bound = "non-negative" if zero_allowed else "positive"
+        raise ValueError(f"{name} must be {bound} and finite, got {value}")
+
+
+def check_mask(mask: Tensor | None, name: str = "mask") -> None:
+    if mask is not None and mask.is_floating_point() and not ((mask <= 0) | (mask >= 1)).all():
+        raise ValueError(
+            f"{name} has NaN or values strictly between 0 and 1; threshold it, as in {name} > 0.5"
+        )
+
+
+def check_guess(guess: Tensor | None, damaged: Tensor) -> None:
+    if guess is not None and (~guess.isfinite() & damaged).any():
+        raise ValueError("initial_guess is NaN or infinite in the damage; give finite values")
+
+
+def check_bounded(name: str, field: Tensor) -> None:
+    low, high = extremes(field)
+    if low < -1 or high > 1:
+        raise ValueError(
+            f"{name} spans [{low:g}, {high:g}], but degenerate mobility and the logarithmic "
+            "potential need it within [-1, 1]; rescale or clamp it"
+        )
+
+
+def check_damaged_images(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> None:
+    ranges = []
+    for chunk in chunks:
+        check_mask(chunk.mask)
+        damaged = damage_of(chunk.image, chunk.mask)
+        check_guess(chunk.guess, damaged)
+        ranges.append(known_range(in_working_dtype(chunk.image), ~damaged, len(settings.dx)))
+    low, high = (torch.cat(part).view(batch) for part in zip(*ranges, strict=True))
+    check_known(low, high, settings.value_range)
+
+
+def check_known(low: Tensor, high: Tensor, value_range: Sequence[float] | None) -> None:
+    """`low` and `high` have the batch's shape, and are those of each image's known pixels."""
+    (lowest, highest_low), highest = extremes(low), extremes(high)[1]
+    if not (lowest > -math.inf and highest < math.inf):
+        unusable = ~((low > -math.inf) & (high < math.inf))
+        raise ValueError(
+            f"{first_of(unusable)} has NaN or infinite pixels outside the damage; add them to the "
+            "mask, as in mask | ~image.isfinite(), or to ignore="
+        )
+    if highest_low == math.inf:
+        blank = low == math.inf
+        warnings.warn(
+            f"{first_of(blank)} has no known pixel ({int(blank.sum())} such in all) and comes back "
+            "as the middle of its range; True in a mask means damaged",
+            stacklevel=2,
+        )
+    if value_range is not None:
+        bottom, top = value_range
+        margin = (top - bottom) * RANGE_MARGIN
+        if lowest < bottom - margin or highest > top + margin:
+            warnings.warn(
+                f"known pixels span [{lowest:g}, {highest:g}], well outside value_range="
+                f"({bottom:g}, {top:g}); pass the image's own value_range, or use preset='auto'",
+                stacklevel=2,
+            )
+
+
+def warn_of_cut_off_damage() -> None:
+    warnings.warn(
+        "some damage touches no known pixel, only ignored ones, and comes back as the middle of "
+        "value_range, or 0 without one; leave it out of the mask",
+        stacklevel=2,
+    )
+
+
+def warn_of_blow_up(inputs: Inputs, settings: Settings) -> None:
+    epsilon, dt = extremes(inputs.epsilon)[1], extremes(inputs.dt)[1]
+    warnings.warn(
+        f"the time stepping blew up with epsilon={epsilon:g}, dt={dt:g} and steps="
+        f"{tuple(settings.steps)}, and the fill is wrong: it was only clamped to the image's "
+        "range. Lower dt or epsilon, or use preset='steered'",
+        stacklevel=2,
+    )
+
+
+def first_of(flagged: Tensor) -> str:
+    return name_of(int(flagged.flatten().int().argmax()), flagged.shape)
+
+
+def name_of(image: int, batch: torch.Size) -> str:
+    if not batch:
+        return "the image"
+    index = [int(i) for i in torch.unravel_index(torch.tensor(image), batch)]
+    return f"image {index[0] if len(index) == 1 else tuple(index)}"

@@ -1,0 +1,1 @@
+"""The compiled libraries: finding, checking and calling them, from any device."""

@@ -1,1 +1,0 @@
-"""The operators: torch.ops.torch_ch.solve steps in time, and .fill finds a steady state."""

@@ -1,0 +1,186 @@
+"""torch.ops.torch_ch.fill: the steady-state presets, natively or in tensor code."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import checks, registration
+from .._core.autograd import autograd_restored
+from .._core.pixels import as_truth, damage_of, in_working_dtype, known_range, working_dtype
+from .._core.tracing import in_forward_mode, in_onnx_export
+from .._native.host import on_host
+from .._native.library import check_size
+from .._stepping.backends import choose_library
+from . import native_fill
+from .arguments import METHODS, SCHEMA, FillInputs, FillSettings
+from .labels import fill_labels
+from .tensor_fill import tensor_fill
+
+
+def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
+    """Tensor code runs in the open where it can, so that torch can fuse it, export it and
+    differentiate it in any mode. Steps that depend on values stay inside the operator."""
+    traceable = _is_traceable(inputs, settings)
+    if settings.tone == "labels" or inputs.image.numel() == 0:
+        return _operator(inputs, settings)
+    if traceable and in_onnx_export():  # whose graphs cannot raise
+        return tensor_fill(inputs, settings, damage_of(*inputs[:3]))[0]
+    if in_forward_mode() or (traceable and not runs_natively(inputs, settings)):
+        detached = (x if x is None else x.detach() for x in inputs)
+        return tensor_fill(inputs, settings, _checked_damage(*detached, *settings))[0]
+    return _operator(inputs, settings)
+
+
+def _is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
+    fixed = METHODS[settings.method].has_fixed_steps
+    return fixed and inputs.ignore is None and settings.tone != "labels"
+
+
+def runs_natively(inputs: FillInputs, settings: FillSettings) -> bool:
+    return _has_library(settings.backend, inputs.image.device, _is_traceable(inputs, settings))
+
+
+def _has_library(backend: str, device: torch.device, traceable: bool) -> bool:
+    return choose_library(backend, device, traceable=traceable) is not None
+
+
+# What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
+_has_library._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _library_for(inputs: FillInputs, settings: FillSettings) -> ctypes.CDLL | None:
+    traceable = _is_traceable(inputs, settings)
+    return choose_library(settings.backend, inputs.image.device, traceable=traceable)
+
+
+def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
+    image, dims = inputs.image, len(settings.spacing)
+    if not 1 <= dims <= min(3, image.ndim - settings.channels) or settings.passes < 1:
+        raise ValueError("spacing needs an entry for each of one to three axes, and passes one")
+    for size in settings.spacing:
+        checks.check_number("spacing", size)
+    check_size(image.shape[-dims:])
+    for name, x in zip(FillInputs._fields[1:], inputs[1:], strict=True):
+        checks.check_fits(name, x, image.shape, image)
+
+
+def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:
+    """Returns the damage."""
+    _check_operands(inputs, settings)
+    image, mask, ignore, guess = inputs
+    checks.check_mask(mask)
+    checks.check_mask(ignore, "ignore")
+    damaged, dims = damage_of(image, mask, ignore), len(settings.spacing)
+    checks.check_guess(guess if guess is None else guess.to(working_dtype(image.dtype)), damaged)
+    known = ~damaged if ignore is None else ~damaged & ~as_truth(ignore)
+    low, high = (
+        x.view(image.shape[:-dims]) for x in known_range(in_working_dtype(image), known, dims)
+    )
+    checks.check_known(low, high, settings.value_range)
+    return damaged
+
+
+def _forward(inputs: FillInputs, settings: FillSettings) -> Tensor:
+    _check_operands(inputs, settings)
+    library = _library_for(inputs, settings)
+    if library and not inputs.image.is_cpu:
+        return on_host(_forward, inputs, settings)
+    if inputs.image.numel() == 0:
+        return _new_output(inputs, settings)
+    if settings.tone == "labels":
+        return fill_labels(inputs, settings, _check_values(inputs, settings), _forward)
+    if library:
+        return native_fill.forward(library, inputs, settings)
+    result, cut_off = tensor_fill(inputs, settings, _check_values(inputs, settings))
+    if cut_off.any():
+        checks.warn_of_cut_off_damage()
+    return result.contiguous()
+
+
+def _backward(
+    inputs: FillInputs, settings: FillSettings, grad: Tensor, needs: Sequence[bool]
+) -> list[Tensor]:
+    _check_operands(inputs, settings)
+    image = inputs.image
+    checks.check_fits("grad", grad, image.shape, image)
+    library = _library_for(inputs, settings)
+    if library and not image.is_cpu:
+        return on_host(_backward, inputs, settings, grad, needs)
+    if image.numel() == 0:
+        return _new_gradients(inputs, settings, grad, needs)
+    if library and settings.tone != "labels":
+        return native_fill.backward(library, inputs, settings, grad, needs)
+    with autograd_restored():
+        function, primals = _as_function(inputs, settings, needs)
+        leaves = [x.detach().requires_grad_() for x in primals]
+        grads = torch.autograd.grad(function(*leaves), leaves, grad, materialize_grads=True)
+    return [x.contiguous() for x in grads]
+
+
+def _second_derivative(
+    inputs: FillInputs,
+    settings: FillSettings,
+    grad: Tensor,
+    needs: Sequence[bool],
+    outer: Sequence[Tensor],
+) -> list[Tensor | None]:
+    function, primals = _as_function(inputs, settings, needs)
+
+    def gradients(grad: Tensor, *primals: Tensor) -> Any:
+        return torch.func.vjp(function, *primals)[1](grad)
+
+    by_grad, *found = torch.func.vjp(gradients, grad, *primals)[1](tuple(outer))
+    by_input = zip(inputs, needs, strict=True)
+    return [by_grad, *(found.pop(0).sum_to_size(x.shape) if need else None for x, need in by_input)]  # type: ignore[union-attr]
+
+
+def _as_function(
+    inputs: FillInputs, settings: FillSettings, needs: Sequence[bool]
+) -> tuple[Callable[..., Tensor], list[Tensor]]:
+    """The tensor code as a function of the inputs that need a gradient, and those inputs."""
+    names = [name for name, need in zip(FillInputs._fields, needs, strict=True) if need]
+    damaged = damage_of(*inputs[:3])
+
+    def function(*values: Tensor) -> Tensor:
+        given = inputs._replace(**dict(zip(names, values, strict=True)))
+        if settings.tone == "labels":  # a choice between classes has no slope
+            return given.image.masked_fill(damaged, 0)
+        return tensor_fill(given, settings, damaged)[0]
+
+    return function, [getattr(inputs, name).expand(inputs.image.shape) for name in names]
+
+
+def _new_output(inputs: FillInputs, settings: FillSettings) -> Tensor:
+    return inputs.image.new_empty(inputs.image.shape)
+
+
+def _new_gradients(
+    inputs: FillInputs, settings: FillSettings, grad: Tensor, needs: Sequence[bool]
+) -> list[Tensor]:
+    wanted = [x for x, need in zip(inputs, needs, strict=True) if need and x is not None]
+    return [x.new_zeros(inputs.image.shape) for x in wanted]
+
+
+_operator = registration.differentiable(
+    "fill",
+    SCHEMA,
+    "Tensor",
+    (FillInputs, FillSettings),
+    forward=_forward,
+    new_outputs=_new_output,
+    backward=_backward,
+    new_gradients=_new_gradients,
+    second_derivative=_second_derivative,
+)
+# An operator, so that compiled tensor code keeps the checks.
+_checked_damage = registration.define(
+    "checked_damage",
+    f"({SCHEMA}) -> Tensor",
+    lambda *given: _check_values(FillInputs(*given[:4]), FillSettings(*given[4:])).contiguous(),
+    lambda image, mask, *_: image.new_empty(
+        (image if mask is None else mask).shape, dtype=torch.bool
+    ),
+)

@@ -1,0 +1,66 @@
+"""The "native" backend on the CPU: one call into csrc/cpu runs a whole schedule."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from torch import Tensor
+
+from .._native import library as abi
+from .problem import DIFFERENTIABLE, Gradients, Problem, Solution
+
+_BRIEF = 4e6  # cell updates: a few hundredths of a second
+
+
+class CpuBackend:
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self.library = library
+
+    def forward(self, problem: Problem) -> Solution:
+        start = problem.start
+        solution = Solution(start.new_empty(start.shape), start.new_zeros(start.shape[0], 2))
+        self._solve(problem, abi.describe(problem, result=solution.phi, report=solution.report))
+        return solution
+
+    def backward(self, problem: Problem, grad: Tensor, needs: tuple[bool, ...]) -> Gradients:
+        grads = zero_gradients(problem, needs)
+        report = grad.new_zeros(len(grad), 2)
+        self._solve(
+            problem, abi.describe(problem, report=report, grad_result=grad.contiguous(), **grads)
+        )
+        return list(grads.values())
+
+    def _solve(self, problem: Problem, description: abi.ChProblem) -> None:
+        method = problem.method
+        work = problem.start.numel() * sum(problem.steps) * (100 if method.bounded else 1)
+        call_interruptibly(self.library.ch_solve, description, work)
+
+
+def zero_gradients(problem: Problem, needs: tuple[bool, ...]) -> dict[str, Tensor | None]:
+    """The arrays that a backward kernel fills, under their names in the C structure."""
+    grads: dict[str, Tensor | None] = {}
+    for name, needed in zip(DIFFERENTIABLE, needs, strict=True):
+        tensor = getattr(problem, name)
+        wanted = needed or name not in ("target", "fidelity")
+        grads[f"grad_{name}"] = tensor.new_zeros(tensor.shape) if wanted else None
+    return grads
+
+
+def call_interruptibly(
+    function: Callable[..., int],
+    description: ctypes.Structure,
+    work: float,
+    *more: ctypes.Structure,
+) -> None:
+    """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
+    pointers = [ctypes.byref(structure) for structure in (description, *more)]
+    if work < _BRIEF or threading.current_thread() is not threading.main_thread():
+        return abi.raise_for(function(*pointers))
+    cancelled = ctypes.c_int32(0)
+    description.cancelled = ctypes.pointer(cancelled)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            abi.raise_for(pool.submit(function, *pointers).result())
+        finally:
+            cancelled.value = 1

@@ -1,0 +1,103 @@
+"""What `evolve` and the presets that step in time share: their options, and their call."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._call import Fields, Info, backend_name
+from .._core import options as _options
+from .._core.options import Options, Schedule
+from .._core.pixels import working_dtype
+from .arguments import Inputs, Settings
+from .operator import solve
+
+OPTIONS = (
+    *("epsilon", "dt", "steps", "fidelity", "scheme", "initial_guess"),
+    *("tolerance", "stop_tolerance", "max_iterations", "return_history", "learnable"),
+)
+MAX_ITERATIONS = 2000
+_SCHEMES = ("red_black", "sequential", "unsplit")
+_FLOAT64_TOLERANCE = 1e-11
+
+
+def schedule(options: Options) -> Schedule:
+    return _options.schedule(options["epsilon"], options["dt"], options["steps"])
+
+
+class Stepping(NamedTuple):
+    """Checked options, which `solve` applies to the fields."""
+
+    stages: Schedule
+    settings: Settings
+    float64_tolerance: float
+    fidelity: float | None  # unless the fields have a map
+    info: type[Info] | None
+    takes_walls: bool = False
+
+    def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
+        image, settings, fidelity = fields.image, self.settings, fields.fidelity
+        dtype, device = working_dtype(image.dtype), image.device
+        if dtype == torch.float64:
+            settings = settings._replace(tolerance=self.float64_tolerance)
+        if fidelity is None and self.fidelity is not None:
+            fidelity = torch.full([1] * image.ndim, self.fidelity, dtype=dtype, device=device)
+        shape = [1] * (image.ndim - len(settings.dx)) + [-1]
+        epsilon, dt = (_options.stacked(x, dtype, device).view(shape) for x in self.stages[:2])
+        inputs = Inputs(
+            image, fields.mask, fields.initial_guess, fields.target, fidelity, epsilon, dt
+        )
+        result, report, history = solve(inputs, settings)
+        if self.info is None:
+            return result, None
+        return result, self.info(
+            backend_name(settings.backend, device, settings.scheme),
+            report[..., 0].long(),
+            report[..., 1],
+            report[..., 2:].long(),
+            history[..., 0] if settings.history else None,
+            history[..., 1] if settings.history else None,
+        )
+
+
+def plan(
+    recipe: str, options: Options, dx: Sequence[float], tolerance: float, info: type[Info]
+) -> Stepping:
+    """`options` have the preset's defaults in them. `tolerance` is its default in float32."""
+
+    def number(name: str, default: Any, *, zero_allowed: bool = False) -> Any:
+        value = options.get(name)
+        return default if value is None else _options.number(name, value, zero_allowed=zero_allowed)
+
+    stages, scheme = schedule(options), options.get("scheme", "red_black")
+    _options.check_choice("scheme", scheme, _SCHEMES)
+    if options.get("return_history") and not options.get("return_info"):
+        raise ValueError("the history is part of the info; pass return_info=True as well")
+    settings = Settings(
+        preset=recipe,
+        steps=stages.steps,
+        dx=dx,
+        value_range=_options.checked_range(options.get("value_range")),
+        tone=options.get("tone", "auto"),
+        scheme=scheme,
+        mobility=options.get("mobility", "constant"),
+        potential=options.get("potential", "double_well"),
+        theta=options.get("theta", 0.3),
+        theta_c=options.get("theta_c", 1.0),
+        tolerance=number("tolerance", tolerance),
+        max_iterations=_options.count(
+            "max_iterations", options.get("max_iterations", MAX_ITERATIONS), 1
+        ),
+        stop_tolerance=number("stop_tolerance", 0.0),
+        history=bool(options.get("return_history")),
+        backend=options.get("backend", "auto"),
+    )
+    is_map = _options.is_array(options.get("fidelity"))
+    return Stepping(
+        stages,
+        settings,
+        number("tolerance", _FLOAT64_TOLERANCE),
+        None if is_map else number("fidelity", None, zero_allowed=True),
+        info if options.get("return_info") else None,
+    )

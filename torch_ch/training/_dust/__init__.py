@@ -1,0 +1,1 @@
+"""The recipe behind train/dust.py, which trains the dust detector."""

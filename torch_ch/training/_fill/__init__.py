@@ -1,0 +1,1 @@
+"""The recipe behind train/fill.py, which trains the learned layer."""
