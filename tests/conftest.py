@@ -9,7 +9,7 @@ import torch
 from helpers import ROOT
 from hypothesis import Phase, settings
 
-from torch_ch._native import library as abi
+from torch_ch._native import library
 
 # Shrinking a failure of the torch backend would take longer than CI may.
 settings.register_profile(
@@ -40,10 +40,10 @@ def data():
     return Path(os.environ["TORCH_CH_TEST_DATA"]).resolve()
 
 
-@pytest.fixture(params=abi.INSTRUCTION_SETS)
+@pytest.fixture(params=library.INSTRUCTION_SETS)
 def isa(request, monkeypatch):
-    level = abi.bundled_library("portable").ch_instruction_level()
-    if abi.INSTRUCTION_SETS.index(request.param) > level:
+    level = library.bundled_library("portable").ch_instruction_level()
+    if library.INSTRUCTION_SETS.index(request.param) > level:
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("TORCH_CH_ISA", request.param)
 
@@ -83,7 +83,7 @@ def mnist_dir(tmp_path, subset):
 
 @pytest.fixture
 def runnable():
-    return abi.runnable_instruction_sets()
+    return library.runnable_instruction_sets()
 
 
 @pytest.fixture

@@ -9,9 +9,8 @@ import torch
 from helpers import ROOT, close, field, speckle
 
 from torch_ch import evolve, inpaint
-from torch_ch._native import library as abi
-from torch_ch._stepping import backends, cuda_backend
-from torch_ch._stepping import operator as solve
+from torch_ch._native import library
+from torch_ch._stepping import backends, cuda_backend, operator
 from torch_ch._stepping.cpu_backend import CpuBackend
 from torch_ch._stepping.cuda_backend import CudaBackend
 
@@ -28,7 +27,7 @@ def shim(tmp_path_factory):
     subprocess.run(
         [*shlex.split(os.environ.get("CXX", "c++")), *flags, *sources, "-o", path], check=True
     )
-    return abi.open_library(path)
+    return library.open_library(path)
 
 
 def results(shape, dtype, device, **options):
@@ -66,7 +65,7 @@ def test_kernels_on_the_host_match_the_torch_backend(
     shim, monkeypatch, shared_bytes, shape, dtype, model
 ):
     expected = results(shape, dtype, "cpu", backend="torch", **model)
-    monkeypatch.setattr(solve, "choose_backend", lambda *_: CudaBackend(shim, shared_bytes))
+    monkeypatch.setattr(operator, "choose_backend", lambda *_: CudaBackend(shim, shared_bytes))
     monkeypatch.setattr(cuda_backend, "_TAPE_BYTES", 0 if shape[0] == 2 else 1 << 20)
     tolerance = 1e-8 if dtype == torch.float64 else 1e-3
     for ours, theirs in zip(
@@ -76,7 +75,7 @@ def test_kernels_on_the_host_match_the_torch_backend(
 
 
 def test_a_failed_launch_raises(shim, monkeypatch):
-    monkeypatch.setattr(solve, "choose_backend", lambda *_: CudaBackend(shim, 1 << 30))
+    monkeypatch.setattr(operator, "choose_backend", lambda *_: CudaBackend(shim, 1 << 30))
     with pytest.raises(RuntimeError, match="invalid configuration"):
         evolve(field(100, 100), epsilon=1.0, dt=0.1)
 
@@ -87,9 +86,8 @@ def test_the_self_test_passes_right_kernels_and_falls_back_from_wrong_ones(shim,
         assert self_test(shim, cpu) is None
     monkeypatch.setattr(CudaBackend, "_launch", lambda *args, **kwargs: None)
     monkeypatch.setattr(cuda_backend, "_self_test", lambda *_: self_test(shim, cpu))
-    own = abi.bundled_library
-    monkeypatch.setattr(abi, "bundled_library", lambda x: shim if x == "cuda" else own(x))
-    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(cuda_backend, "bundled_library", lambda _: shim)
+    monkeypatch.setattr(library, "_warned", set())
     with pytest.warns(UserWarning, match="disagrees"):
         chosen = backends.choose_backend("auto", torch.device("cuda"), "red_black")
     assert isinstance(chosen, CpuBackend)

@@ -12,8 +12,8 @@ from torch_ch import inpaint
 from torch_ch._detect import dust, dust_network
 from torch_ch._detect.dust_network import DustNetwork
 from torch_ch.damage import detect
-from torch_ch.training._dust import learner as _dust_learner
-from torch_ch.training._dust import muon as _muon
+from torch_ch.training._dust import learner as dust_learner
+from torch_ch.training._dust import muon
 from torch_ch.training._dust.examples import DustyCrops
 
 PHOTO = skimage.data.rocket()[100:300, 60:300]
@@ -161,7 +161,7 @@ def test_mistakes_on_the_command_line_are_named(scans, tmp_path, flags, status, 
 def test_muons_step_has_the_gradients_singular_vectors():
     matrix = torch.randn(12, 40)
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    values = left.T @ _muon.orthogonalised(matrix) @ right.T
+    values = left.T @ muon.orthogonalised(matrix) @ right.T
     assert (values - values.diag().diag()).abs().max() < 1e-4
     assert ((values.diag() - 1).abs() < 0.35).all()
 
@@ -182,12 +182,12 @@ def test_the_recipe_makes_weights_from_a_folder(train, scans, tmp_path):
     (tmp_path / "traced").mkdir()
     flags = "--data.folder=scans", "--data.traced=traced", "--data.crops_per_epoch=24"
     with pytest.raises(SystemExit, match="traced holds no masks"):
-        train("fit", "dust", *flags, script=_dust_learner)
+        train("fit", "dust", *flags, script=dust_learner)
     Image.fromarray(dusty(PHOTO, 255, 3)[2] > 0.5).save("traced/film.png")
     flags += "--data.crop=32", "--trainer.check_val_every_n_epoch=1", "--trainer.max_epochs"
-    train("fit", "dust", *flags, 1, script=_dust_learner)
+    train("fit", "dust", *flags, 1, script=dust_learner)
     first, network = torch.load("runs/dust/weights.pt"), DustNetwork()
-    train("fit", "dust", *flags, 2, "--ckpt_path", checkpoints(tmp_path)[0], script=_dust_learner)
+    train("fit", "dust", *flags, 2, "--ckpt_path", checkpoints(tmp_path)[0], script=dust_learner)
     network.load_state_dict(torch.load("runs/dust/weights.pt"))
     for name, value in network.state_dict().items():
         assert value.isfinite().all() and not torch.equal(value, first[name]), name

@@ -7,7 +7,7 @@ from helpers import close, field, speckle
 from PIL import Image
 
 from torch_ch import evolve, free_energy, inpaint
-from torch_ch._stepping import operator as solve
+from torch_ch._stepping import operator
 from torch_ch._stepping import plan as stepping
 
 IMAGE, MASK = field(2, 3, 6, 7, dtype=torch.float32), speckle(6, 7)
@@ -183,7 +183,7 @@ def test_batch_neighbours_and_chunks_do_not_matter(options, monkeypatch):
     image[0] = image[0].sign()
     image.requires_grad_()
     alone = torch.stack([inpaint(x, m, **options) for x, m in zip(image, masks, strict=True)])
-    monkeypatch.setattr(solve, "_chunk_cells", lambda *args, **kwargs: 42 * 16)
+    monkeypatch.setattr(operator, "_chunk_cells", lambda *args, **kwargs: 42 * 16)
     together = inpaint(image, masks, **options)
     close(together, alone, 1e-9)
     close(*(torch.autograd.grad(x.square().sum(), image)[0] for x in (together, alone)), 1e-8)

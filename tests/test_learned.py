@@ -12,7 +12,7 @@ from torch_ch._learned import layer as layer_module
 from torch_ch._learned.layer import LearnedInpaint
 from torch_ch._learned.network import Refiner
 from torch_ch._learned.windows import Windows, as_planes, in_blocks
-from torch_ch.training._fill import learner as _fill_learner
+from torch_ch.training._fill import learner as fill_learner
 
 WEIGHTS = ROOT / "train/weights/fill.pt"
 
@@ -142,10 +142,10 @@ def test_the_recipe_trains_on_a_folder_without_labels(train, tmp_path, solver):
     Image.fromarray(skimage.data.chelsea()[:60, :80]).save(tmp_path / "photos/more/b.jpg")
     flags = "--data.folder=photos", "--data.crops_per_epoch=12", f"--model.solver={solver}"
     with pytest.raises(SystemExit, match=r"a\.png: it is smaller than a crop of 96"):
-        train("fit", "fill", *flags, script=_fill_learner)
+        train("fit", "fill", *flags, script=fill_learner)
     flags += "--data.crop=32", "--trainer.check_val_every_n_epoch=1", "--trainer.max_epochs"
-    train("fit", "fill", *flags, 1, script=_fill_learner)
+    train("fit", "fill", *flags, 1, script=fill_learner)
     first = LearnedInpaint(weights="runs/fill/weights.pt").state_dict()
-    train("fit", "fill", *flags, 3, "--ckpt_path", checkpoints(tmp_path)[0], script=_fill_learner)
+    train("fit", "fill", *flags, 3, "--ckpt_path", checkpoints(tmp_path)[0], script=fill_learner)
     for name, value in LearnedInpaint(weights="runs/fill/weights.pt").state_dict().items():
         assert not torch.equal(value, first[name]), f"{name} is not trained"

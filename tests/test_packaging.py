@@ -10,7 +10,7 @@ import zipfile
 import pytest
 from helpers import ROOT
 
-from torch_ch._native import library as abi
+from torch_ch._native import library
 
 WITHOUT_THE_LIBRARY = """
 import warnings, torch, torch_ch
@@ -72,7 +72,7 @@ def test_nvcc_is_found_through_cuda_home_and_told_the_architectures(tmp_path, mo
 def test_a_library_that_does_not_load_says_why(tmp_path):
     (tmp_path / "lib.so").write_bytes(bytes(200))
     with pytest.raises(OSError, match=r"does not load here \(.+\)"):
-        abi.open_library(tmp_path / "lib.so")
+        library.open_library(tmp_path / "lib.so")
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
 from torch_ch._learned.layer import LearnedInpaint
 from torch_ch.training import DigitClassifier, DigitsDataModule, _damages
-from torch_ch.training._dust import learner as _dust_learner
-from torch_ch.training._fill import learner as _fill_learner
+from torch_ch.training._dust import learner as dust_learner
+from torch_ch.training._fill import learner as fill_learner
 from torch_ch.training._fills import make_fill
 
 STORED = ROOT / "tests/stored"
@@ -193,7 +193,7 @@ def test_the_weights_of_both_recipes_give_what_they_gave(released, third):
     close(layer(released["images"], released["mask"]), third["learned"], 1e-4)
 
 
-@pytest.mark.parametrize(("name", "script"), [("dust", _dust_learner), ("fill", _fill_learner)])
+@pytest.mark.parametrize(("name", "script"), [("dust", dust_learner), ("fill", fill_learner)])
 def test_a_recipe_resumes_from_its_saved_config_and_checkpoint(train, tmp_path, name, script):
     (tmp_path / "photos").mkdir()
     np.save(tmp_path / "photos/brick.npy", skimage.data.brick()[:64, :64])

@@ -12,6 +12,7 @@ from torchvision.transforms import v2
 from torch_ch import CHInpaint, damage, inpaint
 from torch_ch._native.host import on_host
 from torch_ch._steady.arguments import FillInputs
+from torch_ch._steady.operator import choose_library
 from torch_ch._stepping import backends
 from torch_ch._stepping.cpu_backend import CpuBackend
 
@@ -20,8 +21,8 @@ from torch_ch._stepping.cpu_backend import CpuBackend
 def test_a_device_without_a_kernel_borrows_the_cpus_but_for_the_default(device):
     device = torch.device(device)
     assert isinstance(backends.choose_backend("auto", device, "red_black"), CpuBackend)
-    assert backends.choose_library("auto", device, traceable=False)
-    assert backends.choose_library("auto", device, traceable=True) is None
+    assert choose_library("auto", device, traceable=False)
+    assert choose_library("auto", device, traceable=True) is None
 
 
 def test_borrowing_copies_there_and_back():

@@ -2,11 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
-
-from ._stepping.backends import choose_backend
-from ._stepping.tensor_backend import TensorBackend
 
 
 class Fields(NamedTuple):
@@ -47,14 +43,6 @@ class Info(_Info):
 
     __slots__ = ()
     preset: str | None = None
-
-
-def backend_name(name: str, device: torch.device, scheme: str) -> str:
-    return "torch" if isinstance(choose_backend(name, device, scheme), TensorBackend) else "native"
-
-
-# What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
-backend_name._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def is_tv_tensor(x: object) -> bool:

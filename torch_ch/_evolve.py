@@ -1,25 +1,21 @@
 """The bare Cahn-Hilliard solver: `evolve` and `free_energy`."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ._call import Fields, Info, returned
-from ._core import arrays as _arrays
+from ._core import arrays
 from ._core import options as _options
-from ._core.checks import check_bounded, check_number, extremes
+from ._core.checks import check_number
 from ._core.options import PerStage, Steps
 from ._core.pixels import working_dtype
 from ._core.tracing import is_plain
 from ._stepping import equations
 from ._stepping import plan as stepping
-from ._stepping.arguments import Inputs, Settings
-from ._stepping.march import Marcher
-from ._stepping.recipes import RECIPES, Recipe, problem_of
+from ._stepping.checks import check_bounded
 
 Array = Tensor | np.ndarray
 _TOLERANCE = 3e-6  # without a fidelity, errors add up over the steps
@@ -86,7 +82,7 @@ def evolve(
     def aligned(name: str, value: Any) -> Tensor:
         if isinstance(value, (int, float)):
             value = _options.as_tensor(value, working_dtype(field.dtype), field.device)
-        return _arrays.broadcast_to_rank(name, _arrays.as_field(name, value), field)
+        return arrays.broadcast_to_rank(name, arrays.as_field(name, value), field)
 
     fields = Fields(field)
     if target is not None:
@@ -111,31 +107,6 @@ def evolve(
     }
     widths = _options.per_axis("dx", dx, spatial_dims)
     return returned(*stepping.plan("none", options, widths, _TOLERANCE, Info).solve(fields), phi)
-
-
-def _check(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> None:
-    for chunk in chunks:
-        for name, field in (("phi", chunk.image), ("target", chunk.target)):
-            if field is None:
-                continue
-            if not all(map(math.isfinite, extremes(field))):
-                raise ValueError(f"{name} has NaN or infinite values; replace them, or use inpaint")
-            if settings.method().bounded:
-                check_bounded(name, field)
-
-
-def _run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool) -> Tensor:
-    problem = problem_of(chunk, settings)
-    phi = problem.start
-    target, fidelity = (
-        (phi.new_zeros(()) if x is None else x.to(phi.dtype)).expand(phi.shape)
-        for x in (chunk.target, chunk.fidelity)
-    )
-    problem = problem._replace(target=target, fidelity=fidelity)
-    return marcher(problem, only_gradient=only_gradient).to(chunk.image.dtype)
-
-
-RECIPES["none"] = Recipe(_check, _run)
 
 
 def free_energy(
@@ -174,7 +145,7 @@ def free_energy(
 
 
 def _as_phase_field(phi: Array, spatial_dims: int) -> Tensor:
-    field = _arrays.as_image("phi", phi, spatial_dims)
+    field = arrays.as_image("phi", phi, spatial_dims)
     if not field.is_floating_point():
         raise TypeError(f"phi must be floating point, not {field.dtype}; convert it first")
     return field

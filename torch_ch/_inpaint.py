@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 
 from . import _presets
 from ._call import Fields, Info, returned
-from ._core import arrays as _arrays
+from ._core import arrays
 from ._core import options as _options
 from ._core.checks import check_mask
 from ._core.options import Options, PerStage, Steps
@@ -189,30 +189,30 @@ def run(
     find: Callable[[Tensor, Tensor | None, Tensor | None], Tensor] | None = None,
 ) -> Any:
     """`find` takes the image, its mask and what to ignore, and returns the mask to fill."""
-    tensor = _arrays.as_image("image", image, spatial_dims)
+    tensor = arrays.as_image("image", image, spatial_dims)
     channel_axis = options.get("channel_axis")
-    _arrays.check_channel_axis(channel_axis, tensor, spatial_dims)
+    arrays.check_channel_axis(channel_axis, tensor, spatial_dims)
 
     def aligned(name: str, value: Any) -> Tensor | None:
         if value is None or (name == "fidelity" and not _options.is_array(value)):
             return None
-        field = _arrays.as_field(name, value)
+        field = arrays.as_field(name, value)
         if name != "mask" and field.ndim == 0:
-            return _arrays.broadcast_to_rank(name, field, tensor)
-        return _arrays.aligned_like_mask(name, field, tensor, spatial_dims, channel_axis)
+            return arrays.broadcast_to_rank(name, field, tensor)
+        return arrays.aligned_like_mask(name, field, tensor, spatial_dims, channel_axis)
 
     def restored_axes(x: Tensor) -> Tensor:
         return x if channel_axis is None else x.movedim(-spatial_dims - 1, channel_axis)
 
     fields = Fields(
-        _arrays.channels_first(tensor, channel_axis, spatial_dims),
+        arrays.channels_first(tensor, channel_axis, spatial_dims),
         aligned("mask", mask),
         *[aligned(name, options.get(name)) for name in MAPS],
     )
     if channel_axis is None and getattr(mask, "ndim", None) != spatial_dims:
-        _arrays.warn_of_channels_last(tensor, spatial_dims, stacklevel=4)
+        arrays.warn_of_channels_last(tensor, spatial_dims, stacklevel=4)
     hidden = None
-    own = _arrays.hidden_in(image, channel_axis, spatial_dims)
+    own = arrays.hidden_in(image, channel_axis, spatial_dims)
     if own is not None:
         fields, hidden = _without_hidden_values(fields, own, plan.takes_walls)
     if find is not None:
@@ -221,7 +221,7 @@ def run(
         raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
     result, info = plan.solve(fields)
     output = returned(
-        _arrays.laid_out_like(tensor, restored_axes(result), channel_axis), info, image
+        arrays.laid_out_like(tensor, restored_axes(result), channel_axis), info, image
     )
     if hidden is None:
         return output

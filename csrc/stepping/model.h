@@ -20,7 +20,7 @@ struct Coefficients {
   V roundoff;   // the relative error of one banded solve
   V tolerance;  // on Newton's error, relative to max(1, |u|)
   V theta, theta_c;
-  // For cpu/paper_line.h.
+  // For cpu/stepping/paper_line.h.
   V inverse_along, inertia;
   V rough_roundoff;   // with the hardware's estimate of a pivot's inverse
   bool may_estimate;  // whether that costs no iterations

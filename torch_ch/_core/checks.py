@@ -2,20 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._native.library import RANGE_MARGIN, check_size
-from .._stepping.arguments import PER_STAGE, Inputs, Settings
-from .pixels import damage_of, in_working_dtype, known_range
+LARGEST_IMAGE = 2**31 - 2**16  # cells; the kernels index an image with 32 bits
+RANGE_MARGIN = 1 / 8  # of value_range: known pixels further outside it draw a warning
 
 
 def extremes(x: Tensor) -> tuple[float, float]:
     """Both are NaN if any entry is."""
     values = x.flatten().tolist() if x.numel() < 8 else [v.item() for v in x.aminmax()]
     return (math.nan, math.nan) if any(map(math.isnan, values)) else (min(values), max(values))
+
+
+def check_size(space: Sequence[int]) -> None:
+    if math.prod(space) > LARGEST_IMAGE:
+        raise ValueError(
+            f"an image of shape {tuple(space)} is beyond the limit of {LARGEST_IMAGE:,} pixels; "
+            "cut it into tiles"
+        )
 
 
 def check_fits(name: str, x: Tensor | None, shape: Sequence[int], image: Tensor) -> None:
@@ -30,22 +37,6 @@ def check_fits(name: str, x: Tensor | None, shape: Sequence[int], image: Tensor)
             f"{name} of shape {tuple(x.shape)} on {x.device} does not fit an image of shape "
             f"{tuple(image.shape)} on {image.device}"
         )
-
-
-def check_operands(inputs: Inputs, settings: Settings) -> None:
-    image, dims, stages = inputs.image, len(settings.dx), len(settings.steps)
-    if not 1 <= dims <= min(3, image.ndim) or min(settings.steps, default=-1) < 0:
-        raise ValueError("dx needs one to three entries, and steps a count for each stage")
-    check_size(image.shape[-dims:])
-    for name, x in zip(Inputs._fields[1:], inputs[1:], strict=True):
-        per_stage = name in PER_STAGE
-        check_fits(name, x, (*image.shape[:-dims], stages) if per_stage else image.shape, image)
-        if x is None or not x.numel() or not (per_stage or name == "fidelity"):
-            continue
-        if per_stage and x.shape[-1] != stages:
-            raise ValueError(f"{name} needs a value for each of the {stages} stages")
-        for value in extremes(x):
-            check_number(name, value, zero_allowed=not per_stage)
 
 
 def check_number(name: str, value: float, *, zero_allowed: bool = False) -> None:
@@ -64,26 +55,6 @@ def check_mask(mask: Tensor | None, name: str = "mask") -> None:
 def check_guess(guess: Tensor | None, damaged: Tensor) -> None:
     if guess is not None and (~guess.isfinite() & damaged).any():
         raise ValueError("initial_guess is NaN or infinite in the damage; give finite values")
-
-
-def check_bounded(name: str, field: Tensor) -> None:
-    low, high = extremes(field)
-    if low < -1 or high > 1:
-        raise ValueError(
-            f"{name} spans [{low:g}, {high:g}], but degenerate mobility and the logarithmic "
-            "potential need it within [-1, 1]; rescale or clamp it"
-        )
-
-
-def check_damaged_images(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> None:
-    ranges = []
-    for chunk in chunks:
-        check_mask(chunk.mask)
-        damaged = damage_of(chunk.image, chunk.mask)
-        check_guess(chunk.guess, damaged)
-        ranges.append(known_range(in_working_dtype(chunk.image), ~damaged, len(settings.dx)))
-    low, high = (torch.cat(part).view(batch) for part in zip(*ranges, strict=True))
-    check_known(low, high, settings.value_range)
 
 
 def check_known(low: Tensor, high: Tensor, value_range: Sequence[float] | None) -> None:
@@ -117,16 +88,6 @@ def warn_of_cut_off_damage() -> None:
     warnings.warn(
         "some damage touches no known pixel, only ignored ones, and comes back as the middle of "
         "value_range, or 0 without one; leave it out of the mask",
-        stacklevel=2,
-    )
-
-
-def warn_of_blow_up(inputs: Inputs, settings: Settings) -> None:
-    epsilon, dt = extremes(inputs.epsilon)[1], extremes(inputs.dt)[1]
-    warnings.warn(
-        f"the time stepping blew up with epsilon={epsilon:g}, dt={dt:g} and steps="
-        f"{tuple(settings.steps)}, and the fill is wrong: it was only clamped to the image's "
-        "range. Lower dt or epsilon, or use preset='steered'",
         stacklevel=2,
     )
 

@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import arrays as _arrays
+from .._core import arrays, registration
 from .._core import options as _options
-from .._core import registration
 from .._core.checks import check_mask
 from .._core.pixels import as_truth, in_working_dtype
 from .._core.tracing import is_plain
@@ -67,12 +66,12 @@ def detect(
     tensor([[7]])
     """
     kinds, sensitivity = checked(kind, sensitivity)
-    tensor = _arrays.as_image("image", image, 2)
-    _arrays.check_channel_axis(channel_axis, tensor, 2)
+    tensor = arrays.as_image("image", image, 2)
+    arrays.check_channel_axis(channel_axis, tensor, 2)
     if channel_axis is None:
-        _arrays.warn_of_channels_last(tensor, 2, stacklevel=3)
-    hidden = _arrays.hidden_in(image, channel_axis, 2)
-    moved = _arrays.channels_first(tensor, channel_axis, 2)
+        arrays.warn_of_channels_last(tensor, 2, stacklevel=3)
+    hidden = arrays.hidden_in(image, channel_axis, 2)
+    moved = arrays.channels_first(tensor, channel_axis, 2)
     mask = damage_in(kinds, sensitivity, channel_axis is not None, moved, None, hidden)
     mask = mask if channel_axis is None else mask.movedim(-3, channel_axis).contiguous()
     return mask if isinstance(image, Tensor) else mask.numpy()

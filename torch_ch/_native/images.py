@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.pixels import as_truth, in_working_dtype
-from . import library as abi
+from .calls import attach
 
 _PIXEL_TYPES = (torch.uint8, torch.float32, torch.float64)
 
@@ -63,11 +63,11 @@ class Images:
             known_range=ctypes.addressof(self._known_range),
         )
         if value_range is not None:
-            images.has_range, images.margin = True, abi.RANGE_MARGIN
+            images.has_range, images.margin = True, checks.RANGE_MARGIN
             images.low, images.high = value_range
         mask, images.mask_repeat = _as_bytes(mask, shape, dims)
         ignore, images.ignore_repeat = _as_bytes(ignore, shape, dims)
-        abi.attach(images, pixels=self.pixels, mask=mask, ignore=ignore)
+        attach(images, pixels=self.pixels, mask=mask, ignore=ignore)
 
     def new_result(self) -> Tensor:
         result = torch.empty_like(self.pixels, memory_format=torch.contiguous_format)

@@ -1,4 +1,4 @@
-"""The presets of `inpaint`. Each module owns its defaults, its checks and its steps.
+"""The presets of `inpaint`. Each module owns its defaults and its checks, and names a solver.
 
 A module has OPTIONS and TONES, which it honours, and plan(options, spatial_dims), which checks
 them and returns a Plan.

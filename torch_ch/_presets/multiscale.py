@@ -1,50 +1,12 @@
-"""The paper's scheme, coarse to fine. csrc/cpu/pyramid.h is the compiled twin of the pyramid.
-
-A two-toned image spans both wells. Any other is squeezed into the bottom of one, where the
-potential is convex and so cannot separate the image into two levels.
-
-A coarse cell holds its children's known share w and the mean m of their known values. It starts
-from c * m + (1 - c) * (the level below, interpolated), with c = min(1, _CONFIDENCE * w), and moves
-if w < _MOVABLE_BELOW. A level without wide enough holes has nothing to move, so costs no solve.
-"""
-
-from collections.abc import Callable
-
-import torch
-from torch import Tensor
-from torch.nn import functional
+"""The paper's scheme from coarse to fine. _stepping/multiscale.py runs it."""
 
 from .._call import Info
-from .._core.checks import check_damaged_images, warn_of_blow_up
 from .._core.options import Options
-from .._core.pixels import clamped, keep_known
 from .._stepping import plan as stepping
-from .._stepping.arguments import Inputs, Settings
-from .._stepping.fused import ChRestore
-from .._stepping.march import Marcher
-from .._stepping.phase import Phase, Treatment, middle_and_half
-from .._stepping.recipes import RECIPES, Recipe
 
 OPTIONS, TONES = stepping.OPTIONS, ("auto", "binary", "grey")
 DEFAULTS = {"epsilon": (4.0, 1.4), "dt": 0.03, "steps": (8, 4)}
 _TOLERANCE = 1e-5  # the way back from one well magnifies errors
-_CONFIDENCE = 1.5
-_MOVABLE_BELOW = 0.24
-_BLOWN_UP = 2.25  # times as far from the middle of the range as the fill started
-
-_TWO_TONED = 0.75  # most MNIST digits lie above, and nearly all photographs below
-_BILEVEL = 0.99
-# For grey, two-toned and bilevel images. The contrast narrows the diffuse interface to about a
-# pixel, without moving it.
-_GREY, _BINARY = Treatment(1 / 16, 1.0), Treatment(contrast=4.0)
-_TREATMENTS = {
-    "auto": (_GREY, Treatment(), _BINARY),
-    "grey": (_GREY,) * 3,
-    "binary": (_BINARY,) * 3,
-}
-
-_POOL = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)
-_LINEAR = ("linear", "bilinear", "trilinear")
 
 
 class MultiscaleInfo(Info):
@@ -54,73 +16,3 @@ class MultiscaleInfo(Info):
 def plan(options: Options, spatial_dims: int) -> stepping.Stepping:
     options = {**DEFAULTS, **options}
     return stepping.plan("multiscale", options, [1.0] * spatial_dims, _TOLERANCE, MultiscaleInfo)
-
-
-def _run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool) -> Tensor:
-    def relax(phi: Tensor, movable: Tensor) -> Tensor:
-        return marcher(phase.problem._replace(start=phi, movable=movable))
-
-    phase = Phase(chunk, settings)
-    treatment = _treatment(phase, settings.tone)
-    data, guess = phase.data(treatment), phase.guess(treatment)
-    problem = phase.finest(data, _smooth_fill(data, phase.kept, relax) if guess is None else guess)
-    phi = marcher(problem)
-    if not only_gradient:
-        space, given = list(range(1, phi.ndim)), phase.kept if guess is None else 1
-        before = ((problem.start - treatment.base) * given / treatment.amplitude).abs().amax(space)
-        after = ((phi - treatment.base) * phase.holes / treatment.amplitude).abs().amax(space)
-        some_known = phase.known_range[0].flatten() < torch.inf
-        if ((after > _BLOWN_UP * before.clamp(min=1)) & some_known).any():
-            warn_of_blow_up(chunk, settings)
-    value = clamped(phase.to_value(phi, treatment), phase.low, phase.high)
-    return keep_known(chunk.image, value, phase.damaged)
-
-
-@torch.no_grad()
-def _treatment(phase: Phase, tone: str) -> Treatment:
-    """By the known pixels' variance, as a share of the largest that their mean and range allow."""
-    middle, half = middle_and_half(*phase.known_range)
-    unit = ((phase.image - middle) / half).masked_fill(phase.damaged, 0).flatten(1)
-    count = unit.shape[1] - phase.damaged.flatten(1).sum(1)
-    squared = (unit.sum(1) / count).square()
-    share = (unit.square().sum(1) / count - squared) / (1 - squared)
-    rows = (share >= _TWO_TONED).int() + (share >= _BILEVEL)
-    chosen = unit.new_tensor(_TREATMENTS[tone]).index_select(0, rows)
-    return Treatment._make(column.reshape(middle.shape) for column in chosen.unbind(1))
-
-
-def _smooth_fill(
-    weighted: Tensor, weight: Tensor, relax: Callable[[Tensor, Tensor], Tensor]
-) -> Tensor:
-    """What the coarser levels make of a level. `weighted` is w * m; both are (images, *space)."""
-    space = weight.shape[1:]
-    if space.numel() == 1:
-        return torch.zeros_like(weighted)
-    weighted, weight = _restrict(weighted), _restrict(weight)
-    phi = weighted / (weight + (weight == 0))
-    confidence = (_CONFIDENCE * weight).clamp(max=1)
-    if weight[0].numel() > 1 and confidence.min() < 1:
-        phi = torch.lerp(_smooth_fill(weighted, weight, relax), phi, confidence)
-        movable = weight < _MOVABLE_BELOW
-        if movable.any():
-            phi = relax(phi, movable)
-    fine = functional.interpolate(phi.unsqueeze(1), scale_factor=2, mode=_LINEAR[len(space) - 1])
-    for axis, size in enumerate(space, 2):
-        fine = fine.narrow(axis, 0, size)
-    return fine.squeeze(1)
-
-
-def _restrict(x: Tensor) -> Tensor:
-    window = [min(2, size) for size in x.shape[1:]]
-    return _POOL[len(window) - 1](x.unsqueeze(1), window, ceil_mode=True).squeeze(1)
-
-
-def _compiled(settings: Settings) -> ChRestore:
-    treatments = tuple(map(tuple, _TREATMENTS[settings.tone]))
-    return ChRestore(
-        True, _CONFIDENCE, _MOVABLE_BELOW, _BLOWN_UP, (_TWO_TONED, _BILEVEL), treatments
-    )
-
-
-# Programs exported by version 0.1 call it "auto".
-RECIPES["multiscale"] = RECIPES["auto"] = Recipe(check_damaged_images, _run, _compiled)

@@ -7,12 +7,13 @@ from ctypes import c_double, c_int32, c_int64, c_void_p
 from torch import Tensor
 
 from .._core import checks
-from .._core.errors import UNSETTLED, ConvergenceError
+from .._core.errors import ConvergenceError
 from .._core.pixels import ROUNDING, damage_of, keep_known, working_dtype
-from .._native import library as abi
+from .._native.calls import attach, call_interruptibly
 from .._native.images import Images, Note
-from .._stepping.cpu_backend import call_interruptibly
-from .arguments import METHODS, FillInputs, FillSettings
+from .arguments import FillInputs, FillSettings
+from .methods import METHODS
+from .smooth import UNSETTLED
 from .tensor_fill import CONTRAST
 
 _TONES = {"auto": 0, "binary": 1, "grey": 2}
@@ -93,7 +94,7 @@ def _run(
     )
     if guess is not None:
         guess = guess.to(working_dtype(image.dtype)).expand(image.shape)
-    abi.attach(fill, guess=guess, **grads)
+    attach(fill, guess=guess, **grads)
     work = image.numel() * (_WORK_A_PASS * settings.passes if method.has_fixed_steps else 1000)
     call_interruptibly(getattr(library, method.kernel), images.description, work, fill)
     if images.noted(Note.UNSETTLED):

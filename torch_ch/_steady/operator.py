@@ -12,11 +12,11 @@ from .._core.autograd import autograd_restored
 from .._core.pixels import as_truth, damage_of, in_working_dtype, known_range, working_dtype
 from .._core.tracing import in_forward_mode, in_onnx_export
 from .._native.host import on_host
-from .._native.library import check_size
-from .._stepping.backends import choose_library
+from .._native.library import HOSTS, cpu_library_for
 from . import native_fill
-from .arguments import METHODS, SCHEMA, FillInputs, FillSettings
+from .arguments import SCHEMA, FillInputs, FillSettings
 from .labels import fill_labels
+from .methods import METHODS
 from .tensor_fill import tensor_fill
 
 
@@ -43,6 +43,18 @@ def runs_natively(inputs: FillInputs, settings: FillSettings) -> bool:
     return _has_library(settings.backend, inputs.image.device, _is_traceable(inputs, settings))
 
 
+def choose_library(name: str, device: torch.device, *, traceable: bool) -> ctypes.CDLL | None:
+    """Other devices run tensor code, unless it would wait on the host."""
+    if name == "native" and device.type not in HOSTS:
+        raise ValueError(
+            f"backend='native' has no kernel for this preset on {device.type}; use "
+            "backend='auto', or preset='multiscale'"
+        )
+    if name == "torch" or (traceable and device.type not in HOSTS):
+        return None
+    return cpu_library_for(name)
+
+
 def _has_library(backend: str, device: torch.device, traceable: bool) -> bool:
     return choose_library(backend, device, traceable=traceable) is not None
 
@@ -62,7 +74,7 @@ def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
         raise ValueError("spacing needs an entry for each of one to three axes, and passes one")
     for size in settings.spacing:
         checks.check_number("spacing", size)
-    check_size(image.shape[-dims:])
+    checks.check_size(image.shape[-dims:])
     for name, x in zip(FillInputs._fields[1:], inputs[1:], strict=True):
         checks.check_fits(name, x, image.shape, image)
 

@@ -1,4 +1,4 @@
-"""From pixels to pixels in tensor code, for any device. csrc/cpu/fill.cpp is its compiled twin."""
+"""From pixels to pixels in tensor code, for any device. csrc/cpu/steady/filler.h is its twin."""
 
 import math
 
@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._core.pixels import as_truth, clamped, in_working_dtype, keep_known, known_range
-from .arguments import METHODS, FillInputs, FillSettings
+from .arguments import FillInputs, FillSettings
 from .grid import grid_of, peel
+from .methods import METHODS
 from .pyramid import Pyramid
 
 CONTRAST = 4.0  # it narrows a two-level image's edge to about a pixel, without moving it

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.pixels import working_dtype
-from .problem import Method
+from .._core.pixels import in_working_dtype, working_dtype
+from .problem import Method, Problem
 
 
 class Inputs(NamedTuple):
@@ -29,7 +29,7 @@ PER_STAGE = ("epsilon", "dt")
 
 
 class Settings(NamedTuple):
-    preset: str  # a key of recipe.RECIPES
+    preset: str  # a key of recipes.RECIPES
     steps: Sequence[int]
     dx: Sequence[float]
     value_range: Sequence[float] | None
@@ -92,3 +92,10 @@ def new_gradients(
         for x, need in zip(inputs, needs, strict=True)
         if need and x is not None
     ]
+
+
+def problem_of(chunk: Inputs, settings: Settings) -> Problem:
+    """It starts from the image, and still needs a fidelity or movable cells."""
+    image = in_working_dtype(chunk.image)
+    epsilon, dt = chunk.epsilon.to(image.dtype), chunk.dt.to(image.dtype)
+    return Problem(image, None, None, epsilon, dt, None, tuple(settings.steps), settings.method())

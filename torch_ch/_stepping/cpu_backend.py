@@ -1,16 +1,12 @@
-"""The "native" backend on the CPU: one call into csrc/cpu runs a whole schedule."""
+"""The "native" backend on the CPU: one call into the library runs a whole schedule."""
 
 import ctypes
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 from torch import Tensor
 
-from .._native import library as abi
+from .._native.calls import call_interruptibly
+from . import abi
 from .problem import DIFFERENTIABLE, Gradients, Problem, Solution
-
-_BRIEF = 4e6  # cell updates: a few hundredths of a second
 
 
 class CpuBackend:
@@ -45,22 +41,3 @@ def zero_gradients(problem: Problem, needs: tuple[bool, ...]) -> dict[str, Tenso
         wanted = needed or name not in ("target", "fidelity")
         grads[f"grad_{name}"] = tensor.new_zeros(tensor.shape) if wanted else None
     return grads
-
-
-def call_interruptibly(
-    function: Callable[..., int],
-    description: ctypes.Structure,
-    work: float,
-    *more: ctypes.Structure,
-) -> None:
-    """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
-    pointers = [ctypes.byref(structure) for structure in (description, *more)]
-    if work < _BRIEF or threading.current_thread() is not threading.main_thread():
-        return abi.raise_for(function(*pointers))
-    cancelled = ctypes.c_int32(0)
-    description.cancelled = ctypes.pointer(cancelled)
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            abi.raise_for(pool.submit(function, *pointers).result())
-        finally:
-            cancelled.value = 1

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .._core.autograd import autograd_restored
-from .._native import library as abi
+from .._native.calls import attach
+from .._native.library import bundled_library
+from . import abi
 from .checkpoints import Segment, segments_in_reverse
 from .cpu_backend import zero_gradients
 from .problem import Gradients, Method, Problem, Solution
@@ -75,7 +77,7 @@ class CudaBackend:
         # The workspace may be freed at once: torch reuses memory in the order of its stream.
         start = problem.start
         workspace = _ChWorkspace(start.device.index or 0, self._shared_bytes, _most_lines(start))
-        abi.attach(
+        attach(
             workspace,
             steps=torch.tensor(problem.steps, device=start.device),
             change=start.new_zeros(start.ndim - 1, *start.shape),
@@ -100,7 +102,7 @@ def _most_lines(field: Tensor) -> int:
 
 def checked_cuda_backend(device: torch.device) -> CudaBackend:
     """Raises OSError, with the reason, if the library is missing or wrong on this device."""
-    library = abi.bundled_library("cuda")
+    library = bundled_library("cuda")
     fault = _self_test(library, device)
     if fault:
         raise OSError(fault)

@@ -4,7 +4,7 @@ of its frozen neighbouring lines and k the sum of their weights:
     xi   = convex(u) - concave * v - (epsilon^2 / 2) (Du + Dv + 2S - ku - kv)
     R(u) = u - v - dt div(M grad xi) - dt lambda (target - u) = 0
 
-Lines lie along the last axis. csrc/line.h is the compiled twin of this file.
+Lines lie along the last axis. csrc/stepping/line.h is the compiled twin of this file.
 """
 
 from typing import NamedTuple

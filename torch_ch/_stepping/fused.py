@@ -1,6 +1,6 @@
 """A time-stepping preset in one native call, for the common case on the CPU.
 
-The preset's module says what this computes, and differentiates it. Here an image is read a few
+paper.py and multiscale.py say what this computes, and differentiate it. Here an image is read a few
 times and everything else happens in cache or around the damage.
 """
 
@@ -9,12 +9,11 @@ from ctypes import c_double, c_int32, c_void_p
 
 from torch import Tensor
 
-from .._core import checks
 from .._core.pixels import damage_of, in_dtype_of, keep_known, working_dtype
-from .._native import library as abi
+from .._native.calls import attach, call_interruptibly
 from .._native.images import Images, Note
+from . import abi, checks
 from .arguments import Inputs, Settings
-from .cpu_backend import call_interruptibly
 from .march import check_converged
 
 
@@ -50,12 +49,12 @@ def restore(
         return x if x.shape[: len(batch)] == batch else x.expand(*batch, *rest)
 
     if inputs.fidelity is not None:
-        abi.attach(preset, fidelity=per_image(inputs.fidelity, *[1] * dims))
+        attach(preset, fidelity=per_image(inputs.fidelity, *[1] * dims))
     report = image.new_empty((*batch, 2 + stages), dtype=dtype)
     problem = abi.describe_shape((batch.numel(), *image.shape[-dims:]), dtype)
     abi.set_method(problem, settings.method(), settings.steps)
     epsilon, dt = per_image(inputs.epsilon, stages), per_image(inputs.dt, stages)
-    abi.attach(problem, epsilon=epsilon, dt=dt, report=report)
+    attach(problem, epsilon=epsilon, dt=dt, report=report)
     work = image.numel() * (1 + sum(settings.steps))
     call_interruptibly(library.ch_restore, problem, work, images.description, preset)
     images.check()

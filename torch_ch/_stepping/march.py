@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import CahnHilliardSteps
 from .equations import free_energy
-from .problem import DIFFERENTIABLE, Backend, Diverged, Gradients, Problem
+from .problem import DIFFERENTIABLE, Backend, Diverged, Problem
 
 
 def check_converged(report: Tensor) -> None:
@@ -32,7 +32,7 @@ class Marcher:
         if not torch.is_grad_enabled():
             return self.solve(problem)
         skip = only_gradient and not self.stop_tolerance
-        return _March.apply(self, problem, skip, *problem[: len(DIFFERENTIABLE)])
+        return CahnHilliardSteps.apply(self, problem, skip, *problem[: len(DIFFERENTIABLE)])
 
     def solve(self, problem: Problem) -> Tensor:
         if self.stop_tolerance or self.keep_history:
@@ -76,43 +76,3 @@ class Marcher:
                         break
         self.steps, self.history = steps, history
         return phi
-
-
-class _March(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, marcher: Marcher, problem: Problem, skip: bool, *_: Any) -> Tensor:
-        phi = problem.start if skip else marcher.solve(problem)
-        ctx.backend, ctx.problem = marcher.backend, problem
-        ctx.steps = marcher.steps if marcher.stop_tolerance else None
-        return phi.clone() if phi is problem.start else phi
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        needs = ctx.needs_input_grad[3:]
-        if ctx.steps is None:
-            grads = ctx.backend.backward(ctx.problem, grad, needs)
-        else:
-            grads = _backward_by_steps(ctx.backend, ctx.problem, grad, needs, ctx.steps)
-        return (
-            None,
-            None,
-            None,
-            *(g if need else None for g, need in zip(grads, needs, strict=True)),
-        )
-
-
-def _backward_by_steps(
-    backend: Backend, problem: Problem, grad: Tensor, needs: tuple[bool, ...], steps: Tensor
-) -> Gradients:
-    """Images that stopped after the same steps go back together."""
-    grads = [
-        torch.zeros_like(getattr(problem, name)) if need else None
-        for name, need in zip(DIFFERENTIABLE, needs, strict=True)
-    ]
-    for taken in steps.unique(dim=0):
-        images = (steps == taken).all(1)
-        part = problem.images(images)._replace(steps=tuple(taken.tolist()))
-        for total, share in zip(grads, backend.backward(part, grad[images], needs), strict=True):
-            if total is not None and share is not None:
-                total[images] = share
-    return grads

@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._core import checks, registration
+from .._core import registration
 from .._core.autograd import autograd_restored
+from .._core.checks import name_of
 from .._core.errors import ConvergenceError
 from .._native.host import on_host
-from . import fused
+from . import checks, fused
 from .arguments import SCHEMA, Inputs, Settings, batch_shape, new_gradients, new_outputs
 from .backends import choose_backend
 from .cpu_backend import CpuBackend
@@ -130,7 +131,7 @@ def _naming_failures(inputs: Inputs, settings: Settings, first: int) -> Iterator
     try:
         yield
     except Diverged as failure:
-        image = checks.name_of(first + failure.image, batch_shape(inputs.image, settings))
+        image = name_of(first + failure.image, batch_shape(inputs.image, settings))
         raise ConvergenceError(
             f"Newton's method did not reach tolerance={settings.tolerance:g} on "
             f"{image}. Lower dt, scale the values to about "

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .._core.pixels import damage_of, known_range
-from .arguments import Inputs, Settings
+from .arguments import Inputs, Settings, problem_of
 from .problem import Problem
-from .recipes import problem_of
 
 
 class Treatment(NamedTuple):

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._call import Fields, Info, backend_name
+from .._call import Fields, Info
 from .._core import options as _options
 from .._core.options import Options, Schedule
 from .._core.pixels import working_dtype
 from .arguments import Inputs, Settings
+from .backends import backend_name
 from .operator import solve
 
 OPTIONS = (

@@ -1,4 +1,4 @@
-"""What torch.ops.torch_ch.solve needs of a preset. Each preset's module enters its own."""
+"""What torch.ops.torch_ch.solve can run, by the name that an exported program stores."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.pixels import in_working_dtype
+from . import bare, multiscale, paper
 from .arguments import Inputs, Settings
+from .checks import check_damaged_images
 from .fused import ChRestore
 from .march import Marcher
-from .problem import Problem
 
 
 class Recipe(NamedTuple):
@@ -20,7 +20,7 @@ class Recipe(NamedTuple):
         check: of the values in all chunks of a batch of this shape, before any work.
         run: the steps, in differentiable tensor code. If its last argument is set, only the
             gradient is wanted, and the result's value may be wrong where the gradient allows.
-        compiled: describes the same steps to csrc/cpu/restore.cpp.
+        compiled: describes the same steps to csrc/cpu/stepping/restore.cpp.
     """
 
     check: Callable[[Iterable[Inputs], Settings, torch.Size], None]
@@ -28,11 +28,10 @@ class Recipe(NamedTuple):
     compiled: Callable[[Settings], ChRestore] | None = None
 
 
-RECIPES: dict[str, Recipe] = {}
-
-
-def problem_of(chunk: Inputs, settings: Settings) -> Problem:
-    """It starts from the image, and still needs a fidelity or movable cells."""
-    image = in_working_dtype(chunk.image)
-    epsilon, dt = chunk.epsilon.to(image.dtype), chunk.dt.to(image.dtype)
-    return Problem(image, None, None, epsilon, dt, None, tuple(settings.steps), settings.method())
+_MULTISCALE = Recipe(check_damaged_images, multiscale.run, multiscale.compiled)
+RECIPES = {
+    "paper": Recipe(check_damaged_images, paper.run, paper.compiled),
+    "multiscale": _MULTISCALE,
+    "auto": _MULTISCALE,  # in programs exported by version 0.1
+    "none": Recipe(bare.check, bare.run),
+}

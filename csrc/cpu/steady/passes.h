@@ -1,4 +1,4 @@
-// The passes of "steered"; torch_ch/_presets/steered.py states them.
+// The passes of "steered"; torch_ch/_steady/passes.py states them.
 #pragma once
 
 #include "visit.h"

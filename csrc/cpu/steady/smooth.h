@@ -1,5 +1,5 @@
 // "smooth": conjugate gradients, preconditioned by one cycle through the levels, in double.
-// torch_ch/_presets/smooth.py states it.
+// torch_ch/_steady/smooth.py states it.
 #pragma once
 
 #include <numeric>

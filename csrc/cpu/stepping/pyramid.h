@@ -1,4 +1,4 @@
-// The coarse-to-fine start of "multiscale"; torch_ch/_presets/multiscale.py states it.
+// The coarse-to-fine start of "multiscale"; torch_ch/_stepping/multiscale.py states it.
 #pragma once
 
 #include <atomic>

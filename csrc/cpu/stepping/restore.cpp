@@ -1,5 +1,5 @@
-// A time-stepping preset in one call, from pixels to pixels; its module in torch_ch/_presets/
-// states it.
+// A time-stepping preset in one call, from pixels to pixels. paper.py and multiscale.py in
+// torch_ch/_stepping/ state it.
 #include <memory>
 
 #include "../../stepping/grid.h"

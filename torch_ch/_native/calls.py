@@ -1,0 +1,47 @@
+"""Hands tensors to a library's function, and calls it so that Ctrl-C can end it."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from torch import Tensor
+
+_BRIEF = 4e6  # cell updates: a few hundredths of a second
+
+
+def attach(structure: ctypes.Structure, **arrays: Tensor | None) -> None:
+    """Points fields at contiguous tensors, which then live as long as the structure."""
+    for name, array in arrays.items():
+        if array is not None:
+            array = array.resolve_neg().contiguous()
+            setattr(structure, f"{name}_tensor", array)
+            setattr(structure, name, array.data_ptr())
+
+
+def call_interruptibly(
+    function: Callable[..., int],
+    description: ctypes.Structure,
+    work: float,
+    *more: ctypes.Structure,
+) -> None:
+    """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
+    pointers = [ctypes.byref(structure) for structure in (description, *more)]
+    if work < _BRIEF or threading.current_thread() is not threading.main_thread():
+        return raise_for(function(*pointers))
+    cancelled = ctypes.c_int32(0)
+    description.cancelled = ctypes.pointer(cancelled)
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            raise_for(pool.submit(function, *pointers).result())
+        finally:
+            cancelled.value = 1
+
+
+def raise_for(status: int) -> None:
+    if status == 1:
+        raise MemoryError(
+            "the native solver ran out of memory; pass a smaller image or fewer steps"
+        )
+    if status:
+        raise RuntimeError(f"the native solver failed with status {status}; try backend='torch'")

@@ -1,0 +1,49 @@
+"""What torch.ops.torch_ch.fill can run, by the name that an exported program stores."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from . import passes, smooth
+from .pyramid import Pyramid
+
+
+class Method(NamedTuple):
+    """A way to find the steady state on a pyramid.
+
+    Attributes:
+        solve: takes the field, the same with the guess in its damage, the levels and the passes.
+        movable_below: a coarse cell moves if less of it is known.
+        clamps: whether the fill stays within the known pixels' range.
+        has_fixed_steps: whether `solve` can be traced, as its steps do not depend on the values.
+        kernel, constants: the library's function for the same, and what it is told for so many
+            dimensions.
+    """
+
+    solve: Callable[[Tensor, Tensor | None, Pyramid, int], Tensor]
+    movable_below: float
+    clamps: bool
+    has_fixed_steps: bool
+    kernel: str
+    constants: Callable[[int], tuple[float, ...]]
+
+
+METHODS = {
+    "steered": Method(
+        passes.solve,
+        passes.MOVABLE_BELOW,
+        clamps=True,
+        has_fixed_steps=True,
+        kernel="ch_steered",
+        constants=passes.constants,
+    ),
+    "smooth": Method(
+        smooth.solve,
+        smooth.NOTHING_KNOWN,
+        clamps=False,
+        has_fixed_steps=False,
+        kernel="ch_smooth",
+        constants=smooth.constants,
+    ),
+}

@@ -1,0 +1,114 @@
+"""For smooth fields: L L u = 0 with A = I, solved to convergence. csrc/cpu/steady/smooth.h is its
+compiled twin.
+
+The steered passes would settle on the coarse levels' errors, which are large near a border or a
+wall. So here the same levels and relaxation only precondition conjugate gradients.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.errors import ConvergenceError
+from .pyramid import Pyramid
+from .stencil import Stencil, isotropic_weights
+
+# Each relaxation's steps and lowest eigenvalue. Coarse steps are cheap, and save iterations.
+_FINEST, _COARSER = (2, 0.1), (6, 0.01)
+NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
+_FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-5, 1e-11  # on the last changes, over the whole change
+_MOST_ITERATIONS = 5000
+UNSETTLED = (
+    "preset='smooth' did not converge, as happens in very long and narrow channels between "
+    "ignored pixels; use preset='steered'"
+)
+
+
+class _System:
+    """B = L L on the damage, which is symmetric and positive definite."""
+
+    def __init__(self, pyramid: Pyramid) -> None:
+        self._levels = pyramid.levels
+        self._space = list(self._levels[0].grid.axes)
+        self._stencils = [
+            Stencil(isotropic_weights(level.grid, torch.float64), level.movable, 0.0)
+            for level in self._levels
+        ]
+
+    def apply(self, u: Tensor, depth: int = 0) -> Tensor:
+        return self._stencils[depth].apply(u) * self._levels[depth].movable
+
+    def solve(self, source: Tensor, tolerance: float) -> Tensor:
+        def dot(a: Tensor, b: Tensor) -> Tensor:
+            return (a * b).sum(self._space, keepdim=True)
+
+        def largest(x: Tensor) -> Tensor:
+            return x.abs().amax(self._space, keepdim=True)
+
+        residual = source * self._levels[0].movable
+        unit = largest(residual).clamp(min=torch.finfo(source.dtype).tiny)
+        residual = residual / unit
+        u, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+        before, step = torch.ones_like(unit), torch.zeros_like(unit)
+        moving = torch.ones_like(unit, dtype=torch.bool)
+        for _ in range(_MOST_ITERATIONS):
+            estimate = self._cycle(residual, 0)
+            energy = dot(residual, estimate)
+            change = torch.maximum(largest(estimate), step * largest(direction))
+            moving = moving & (energy > 0) & (change > tolerance * largest(u))
+            if not moving.any():
+                return u * unit
+            direction = estimate + torch.where(moving, energy / before, 0) * direction
+            image = self.apply(direction)
+            step = torch.where(moving, energy / dot(direction, image), 0)
+            u, residual, before = u + step * direction, residual - step * image, energy
+        raise ConvergenceError(UNSETTLED)
+
+    def _cycle(self, source: Tensor, depth: int) -> Tensor:
+        grid, movable, _, down = self._levels[depth]
+        if down is None:
+            return torch.zeros_like(source)
+        relax = self._stencils[depth].relax
+        steps, lowest = _COARSER if depth else _FINEST
+        u = relax(torch.zeros_like(source), steps, lowest, source)
+        left = down.interpolate_transposed(source * movable - self.apply(u, depth))
+        # Each level's operator is in units of its own finest spacing.
+        scale = (down.coarse.finest / grid.finest) ** 4 / down.children
+        u = u + movable * down.interpolate(self._cycle(scale * left, depth + 1))
+        return relax(u, steps, lowest, source)
+
+
+class _Inverse(torch.autograd.Function):
+    """A symmetric linear map is its own derivative, in either mode."""
+
+    @staticmethod
+    def forward(source: Tensor, system: _System, tolerance: float) -> Tensor:
+        return system.solve(source, tolerance)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _System, float], output: Tensor) -> None:
+        _, ctx.system, ctx.tolerance = inputs
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        # The gradient is a fourth difference of this solution, and so needs more of its digits.
+        return _Inverse.apply(grad, ctx.system, ctx.tolerance / 10), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Inverse.apply(tangent, ctx.system, ctx.tolerance)
+
+
+def solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:
+    tolerance = _FLOAT64_TOLERANCE if u.dtype == torch.float64 else _FLOAT32_TOLERANCE
+    system = _System(pyramid)
+    # In float32, rounding would swamp a wide hole's slowest modes.
+    precise = u.double()
+    start = pyramid.first_pass(precise.detach(), lambda level, _: level)
+    start = torch.where(pyramid.levels[0].movable, start, precise)
+    return (start - _Inverse.apply(system.apply(start), system, tolerance)).to(u.dtype)
+
+
+def constants(dims: int) -> tuple[float, ...]:
+    return *_FINEST, *_COARSER, _FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE, _MOST_ITERATIONS

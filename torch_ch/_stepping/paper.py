@@ -1,0 +1,22 @@
+"""The paper's filter, exactly: from grey, on the double well, and returned as it stands."""
+
+from torch import Tensor
+
+from .._core.pixels import in_dtype_of
+from .arguments import Inputs, Settings
+from .fused import ChRestore
+from .march import Marcher
+from .phase import Phase, Treatment
+
+_BOTH_WELLS = Treatment()
+
+
+def run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool) -> Tensor:
+    phase = Phase(chunk, settings)
+    problem = phase.finest(phase.data(_BOTH_WELLS), phase.guess(_BOTH_WELLS))
+    phi = marcher(problem, only_gradient=only_gradient)
+    return in_dtype_of(chunk.image, phase.to_value(phi, _BOTH_WELLS))
+
+
+def compiled(settings: Settings) -> ChRestore:
+    return ChRestore(treatments=(tuple(_BOTH_WELLS),) * 3)
