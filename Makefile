@@ -17,7 +17,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup -m 'not slow' $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -m slow $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow $(ARGS)
 
 # Each dependency's >= in pyproject.toml becomes ==. PYTHON=python3.10 completes it.
 test-oldest:
@@ -42,11 +42,24 @@ picture: $(VENV)/.dev
 	$(BIN)/torch-ch inpaint build/sample.png --mask build/sample_mask.png -o build/restored.png --compare --overwrite
 	cp build/restored.png.compare.png docs/before_after.png
 
-# One stamp for each set of extras. A change to csrc/ rebuilds the libraries.
-$(VENV)/.offline $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml setup.py $(NATIVE)
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
-	touch $@
+# $(call step,what it does,command) says so, and goes on saying that it is alive.
+step = @echo "$(1)"; \
+	(seconds=0; while sleep 20 >&- 2>&-; do echo "  still working, $$((seconds += 20)) s"; done) & \
+	trap "kill $$!" EXIT; trap exit INT TERM; $(2)
+
+$(BIN)/pip:
+	$(call step,Creating the environment $(VENV),$(PYTHON) -m venv $(VENV))
+
+# Only what changed is compiled. Without a compiler the package warns, and runs on tensor code.
+$(VENV)/.native: build_native.py $(NATIVE) | $(BIN)/pip
+	$(call step,Compiling the kernels: a minute or two the first time,\
+		$(BIN)/python build_native.py && touch $@ || true)
+
+# One stamp for each set of extras. pip finds the libraries built, and compiles nothing.
+$(VENV)/.offline $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml setup.py | $(VENV)/.native
+	$(call step,Installing torch_ch[$*]: the first time this fetches PyTorch and takes some minutes,\
+		$(BIN)/pip install --quiet --no-compile --editable '.[$*]')
+	@touch $@
 
 TARGETS ?= x86_64-linux-gnu.2.28 aarch64-linux-gnu.2.28 aarch64-macos.13.0 x86_64-windows-gnu
 TOOLS := build/tools/bin
@@ -74,7 +87,7 @@ SANITIZERS ?= address,undefined
 sanitize:
 	mkdir -p build
 	$(CXX) -std=c++17 -O1 -pthread -Wall -Wextra -Werror -march=native -fsanitize=$(SANITIZERS) \
-		-fno-sanitize-recover=all -rdynamic csrc/cpu/*/*.cpp tests/native/fuzz.cpp -ldl -o build/fuzz
+		-fno-sanitize-recover=all -rdynamic -DCH_CHECKED csrc/cpu/*/*.cpp tests/native/fuzz.cpp -ldl -o build/fuzz
 	build/fuzz
 
 # Compiles and links the CUDA library, and prints each kernel's registers and spills.

@@ -14,7 +14,7 @@ from torch_ch._stepping import backends, cuda_backend, operator
 from torch_ch._stepping.cpu_backend import CpuBackend
 from torch_ch._stepping.cuda_backend import CudaBackend
 
-pytestmark = pytest.mark.xdist_group("cuda")
+pytestmark = [pytest.mark.xdist_group("cuda"), pytest.mark.slow]  # the shim must be compiled
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 MODELS = [{}, {"mobility": "degenerate"}, {"potential": "logarithmic"}]
 

@@ -15,7 +15,7 @@ from torch_ch import CHInpaint, evolve, inpaint
 from torch_ch._native import library
 from torch_ch._native.calls import raise_for
 from torch_ch._native.images import ChImages
-from torch_ch._steady.native_fill import _ChFill
+from torch_ch._steady.native_fill import ChFill
 
 
 @pytest.mark.parametrize("preset", ["multiscale", "paper"])
@@ -112,7 +112,7 @@ def test_ctrl_c_ends_a_call_that_would_take_very_long(shape, options):
 def test_a_failed_allocation_is_a_memory_error():
     # The kernel asks for the impossible before it reads a pixel.
     images = ChImages(pixel_bytes=4, count=2**55, size=(1, 1, 1))
-    status = library.cpu_library().ch_steered(*map(ctypes.byref, (images, _ChFill())))
+    status = library.cpu_library().ch_fill(*map(ctypes.byref, (images, ChFill())))
     with pytest.raises(MemoryError):
         raise_for(status)
 

@@ -1,6 +1,5 @@
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -9,8 +8,6 @@ import zipfile
 
 import pytest
 from helpers import ROOT
-
-from torch_ch._native import library
 
 WITHOUT_THE_LIBRARY = """
 import warnings, torch, torch_ch
@@ -51,28 +48,6 @@ def test_the_examples_in_the_docs_run(page, monkeypatch):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert examples
     exec("\n".join(examples), {})
-
-
-def test_nvcc_is_found_through_cuda_home_and_told_the_architectures(tmp_path, monkeypatch):
-    nvcc = tmp_path / "bin/nvcc"
-    nvcc.parent.mkdir()
-    nvcc.touch(0o755)
-    for name in ("NVCC", "TORCH_CH_BUILD_CUDA"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
-    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "6.1;8.6 Hopper")
-    command = runpy.run_path(str(ROOT / "setup.py"))["commands"]()["torch_ch._native.lib_cuda"]
-    assert command[0] == str(nvcc)
-    assert [flag for flag in command if "gencode" in flag] == [
-        "-gencode=arch=compute_86,code=[sm_86]",
-        "-gencode=arch=compute_90,code=[sm_90,compute_90]",
-    ]
-
-
-def test_a_library_that_does_not_load_says_why(tmp_path):
-    (tmp_path / "lib.so").write_bytes(bytes(200))
-    with pytest.raises(OSError, match=r"does not load here \(.+\)"):
-        library.open_library(tmp_path / "lib.so")
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ def evolve(
 
     The other arguments, the result and the errors are as in `inpaint`.
 
+    >>> import torch
     >>> phi = torch.linspace(-1, 1, 16, dtype=torch.float64) ** 2
     >>> after = evolve(phi, epsilon=1.0, dt=10.0, steps=3, spatial_dims=1)
     >>> bool((after.sum() - phi.sum()).abs() < 1e-10)
@@ -122,6 +123,7 @@ def free_energy(
     """The discrete free energy of each field in (*batch, *space), with shape `batch`: the sum of
     H(phi) over cells and of (epsilon^2 / 2) |grad phi|^2 over inner faces, times the cell volume.
 
+    >>> import torch
     >>> free_energy(torch.tensor([[-1.0, 1.0]]), epsilon=0.5)
     tensor(0.5000)
     """

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cassert>
 #include <cstdint>
 #include <cstdlib>
 #include <memory>
@@ -12,6 +13,13 @@
 #include <sys/mman.h>
 #elif defined(_WIN32)
 #include <malloc.h>
+#endif
+
+// `make sanitize` checks these.
+#if defined(CH_CHECKED)
+#define CH_ASSERT(condition) assert(condition)
+#else
+#define CH_ASSERT(condition) static_cast<void>(sizeof(condition))
 #endif
 
 namespace ch {

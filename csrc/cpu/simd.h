@@ -7,8 +7,10 @@
 
 #include "../lane.h"
 
-#if defined(__SSE2__)
+#if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>
 #endif
 
 namespace ch {
@@ -124,12 +126,14 @@ CH_INLINE Doubles load(const double* from) { return *reinterpret_cast<const Loos
 CH_INLINE void store(float* to, Floats x) { *reinterpret_cast<LooseFloats*>(to) = x; }
 CH_INLINE void store(double* to, Doubles x) { *reinterpret_cast<LooseDoubles*>(to) = x; }
 
+template <class V, size_t... kLane>
+CH_INLINE V lane_numbers(std::index_sequence<kLane...>) {
+  return V{kLane...};
+}
+
 template <class V>
 CH_INLINE V lane_numbers() {
-  V x{};
-#pragma GCC unroll 16
-  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) x[lane] = lane;
-  return x;
+  return lane_numbers<V>(std::make_index_sequence<Lanes<V>::kCount>{});
 }
 
 // Ones, and zeros from lane `count` on.
@@ -198,6 +202,43 @@ CH_INLINE void transpose(V (&block)[kLanes]) {
   }
 }
 
+// A row's last vector. Inlined into every loop, these would be a third of the code to compile.
+template <class V, class Source>
+static CH_OUTLINE V load_part(const Source* from, int count) {
+  V x{};
+#pragma GCC unroll 16
+  for (int lane = 0; lane + 1 < Lanes<V>::kCount; ++lane) {
+    if (lane >= count) break;
+    x[lane] = from[lane];
+  }
+  return x;
+}
+
+template <class V>
+static CH_OUTLINE void store_part(Real<V>* to, V x, int count) {
+#pragma GCC unroll 16
+  for (int lane = 0; lane + 1 < Lanes<V>::kCount; ++lane) {
+    if (lane >= count) break;
+    to[lane] = x[lane];
+  }
+}
+
+// Fewer than eight.
+[[maybe_unused]] static CH_OUTLINE uint64_t load_bytes(const uint8_t* from, int count) {
+  if (count <= 0) return 0;
+  if (count < 4)
+    return from[0] | from[count / 2] << count / 2 * 8 | from[count - 1] << (count - 1) * 8;
+  uint32_t first, last;
+  std::memcpy(&first, from, 4);
+  std::memcpy(&last, from + count - 4, 4);
+  return first | uint64_t{last} << (count - 4) * 8;
+}
+
+template <class V, class Source, size_t... kLane>
+CH_INLINE V converted(const Source* from, std::index_sequence<kLane...>) {
+  return V{static_cast<Real<V>>(from[kLane])...};
+}
+
 // Converts the first `count` lanes, or all if it is larger. The others are zero, and not read.
 template <class V, class Source>
 CH_INLINE V load_some(const Source* from, int count) {
@@ -216,21 +257,21 @@ CH_INLINE V load_some(const Source* from, int count) {
     return _mm256_maskload_ps(from, (__m256i)(FloatIndices{0, 1, 2, 3, 4, 5, 6, 7} < count));
   }
   if constexpr (kFromBytes) {
-    uint64_t word = 0;
-    if (count >= 8) std::memcpy(&word, from, 8);
-    for (int lane = 0; count < 8 && lane < count; ++lane) word |= uint64_t{from[lane]} << 8 * lane;
+    uint64_t word;
+    if (count >= 8) {
+      std::memcpy(&word, from, 8);
+    } else {
+      word = load_bytes(from, count);
+    }
     return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(word)));
   }
 #endif
-  V x{};
-  if (count >= kLanes) {
-    if constexpr (std::is_same_v<Source, Real<V>>) return load(from);
-#pragma GCC unroll 16
-    for (int lane = 0; lane < kLanes; ++lane) x[lane] = from[lane];
+  if (__builtin_expect(count < kLanes, 0)) return load_part<V>(from, count);
+  if constexpr (std::is_same_v<Source, Real<V>>) {
+    return load(from);
   } else {
-    for (int lane = 0; lane < count; ++lane) x[lane] = from[lane];
+    return converted<V>(from, std::make_index_sequence<kLanes>{});
   }
-  return x;
 }
 
 template <class V>
@@ -239,7 +280,7 @@ CH_INLINE void store_some(Real<V>* to, V x, int count) {
 #if defined(__AVX512F__)
   if constexpr (std::is_same_v<V, Floats>) return _mm512_mask_storeu_ps(to, (1 << count) - 1, x);
 #endif
-  for (int lane = 0; lane < count; ++lane) to[lane] = x[lane];
+  store_part(to, x, count);
 }
 
 // One where a byte has any of `bits`, and else zero.

@@ -104,5 +104,3 @@ CH_EXPORT int32_t ch_cuda_reverse(const ChProblem* p, const ChWorkspace* w) {
 }
 
 CH_EXPORT const char* ch_cuda_error(int32_t status) { return ch::error_text(status); }
-
-CH_EXPORT int64_t ch_problem_bytes() { return sizeof(ChProblem); }

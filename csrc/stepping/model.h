@@ -1,8 +1,8 @@
 // The policies of the line solver: the potential and the mobility. See docs/method.md.
 #pragma once
 
-#include "../api.h"
 #include "../lane.h"
+#include "api.h"
 
 namespace ch {
 

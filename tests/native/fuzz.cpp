@@ -9,7 +9,8 @@
 #include <random>
 #include <vector>
 
-#include "../../csrc/api.h"
+#include "../../csrc/cpu/steady/api.h"
+#include "../../csrc/stepping/api.h"
 
 #if defined(_WIN32)
 #define NOMINMAX
@@ -22,8 +23,7 @@ namespace {
 
 int32_t (*ch_solve)(const ChProblem*);
 int32_t (*ch_restore)(const ChProblem*, ChImages*, const ChRestore*);
-int32_t (*ch_steered)(ChImages*, const ChFill*);
-int32_t (*ch_smooth)(ChImages*, const ChFill*);
+int32_t (*ch_fill)(ChImages*, const ChFill*);
 
 template <class Function>
 void find(const char* path, const char* name, Function& function) {
@@ -37,9 +37,10 @@ void find(const char* path, const char* name, Function& function) {
   std::exit(1);
 }
 
-// Everything that one case computes, or nothing if it did not converge.
+// Everything that one case computes. Steps that did not converge have no result to compare, and are
+// counted in `unsettled`.
 template <class T>
-std::vector<T> run_case(unsigned seed, int threads) {
+std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
   std::mt19937 random(seed);
   const auto below = [&](int bound) { return static_cast<int>(random() % bound); };
   const auto uniform = [&](size_t count, double low, double high) {
@@ -93,7 +94,9 @@ std::vector<T> run_case(unsigned seed, int threads) {
   };
   const auto converged = [&] {
     for (T value : report) {
-      if (!std::isfinite(value)) return false;
+      if (std::isfinite(value)) continue;
+      ++unsettled;
+      return false;
     }
     return true;
   };
@@ -106,8 +109,6 @@ std::vector<T> run_case(unsigned seed, int threads) {
   p.result = result.data();
   p.report = report.data();
   require(ch_solve(&p));
-  if (!converged()) return {};
-  keep(result);
 
   ChProblem reverse = p;
   std::vector<T> grad_start(total), grad_target(total), grad_fidelity(total);
@@ -119,9 +120,12 @@ std::vector<T> run_case(unsigned seed, int threads) {
   reverse.grad_fidelity = pinned || below(2) ? nullptr : grad_fidelity.data();
   reverse.grad_epsilon = grad_epsilon.data();
   reverse.grad_dt = grad_dt.data();
-  require(ch_solve(&reverse));
-  for (const auto& grad : {grad_start, grad_target, grad_fidelity, grad_epsilon, grad_dt})
-    keep(grad);
+  if (converged()) {
+    require(ch_solve(&reverse));
+    for (const auto& values :
+         {result, grad_start, grad_target, grad_fidelity, grad_epsilon, grad_dt})
+      keep(values);
+  }
 
   std::vector<uint8_t> bytes(total), byte_result(total), ignore(total);
   for (uint8_t& byte : bytes) byte = below(256);
@@ -155,13 +159,22 @@ std::vector<T> run_case(unsigned seed, int threads) {
   report.assign(p.images * (kChReportSize + p.stages), 0);
   p.report = report.data();
   require(ch_restore(&p, &images, &preset));
-  if (!converged()) return {};
-  keep_pixels();
+  if (converged()) keep_pixels();
+  std::fill(result.begin(), result.end(), 0);
 
   images.ignore = below(3) ? nullptr : ignore.data();
   const bool smooth = !large && below(4) == 0;
-  const double steered_constants[] = {3, 0.1, 2, 0.25, 1, 4, 0.06, 0.75, 0.01, 2, 2.2, 5, 2, 1.2};
-  const double smooth_constants[] = {2, 0.1, 4, 0.02, 1e-2, 1e-2, 500};
+  // The presets' own constants would reach fewer paths, and take longer.
+  const auto between = [&](double low, double high) -> double { return uniform(1, low, high)[0]; };
+  const auto visit = [&] {
+    return ChVisit{1 + below(4), between(0.05, 0.2), between(0, 3), between(0.01, 0.3),
+                   1 + below(2)};
+  };
+  const ChSteering steering{between(0, 4), between(0, 0.01), between(0.05, 0.1), between(0.3, 0.4)};
+  const ChSteered steered{visit(),  visit(),         between(1, 3), below(6),
+                          below(4), between(1, 1.3), steering};
+  const ChSmooth gradients{1 + below(3), 1 + below(4), between(0.05, 0.2), between(0.01, 0.1), 1e-2,
+                           1e-2,         500};
   ChFill fill{};
   fill.passes = 1 + below(3);
   fill.tone = smooth ? kChGrey : below(3);
@@ -170,9 +183,10 @@ std::vector<T> run_case(unsigned seed, int threads) {
   fill.movable_below = smooth ? 1e-12 : 0.1;
   fill.contrast = 4;
   for (double& size : fill.spacing) size = below(4) ? 1 : 3;
-  std::copy_n(smooth ? smooth_constants : steered_constants, smooth ? 7 : 14, fill.constants);
+  fill.steered = smooth ? nullptr : &steered;
+  fill.smooth = smooth ? &gradients : nullptr;
   fill.guess = smooth || below(4) ? nullptr : target.data();
-  require((smooth ? ch_smooth : ch_steered)(&images, &fill));
+  require(ch_fill(&images, &fill));
   keep_pixels();
   for (size_t i = 0; i < total && !is_byte; ++i) {
     const bool known = !mask[images.mask_repeat > 1 ? i % cells : i];
@@ -183,7 +197,7 @@ std::vector<T> run_case(unsigned seed, int threads) {
   fill.grad_result = target.data();
   fill.grad_pixels = grad_start.data();
   fill.grad_guess = grad_target.data();
-  require((smooth ? ch_smooth : ch_steered)(&images, &fill));
+  require(ch_fill(&images, &fill));
   keep(grad_start);
   keep(grad_target);
   for (T value : all) require(std::isfinite(value) ? kChOk : kChInternalError);
@@ -191,27 +205,28 @@ std::vector<T> run_case(unsigned seed, int threads) {
 }
 
 template <class T>
-bool check(unsigned seed, int& converged) {
-  const std::vector<T> one = run_case<T>(seed, 1), three = run_case<T>(seed, 3);
-  converged += !one.empty();
+bool check(unsigned seed, int& unsettled) {
+  const std::vector<T> one = run_case<T>(seed, 1, unsettled),
+                       three = run_case<T>(seed, 3, unsettled);
   return one.size() == three.size() &&
-         (one.empty() || std::memcmp(one.data(), three.data(), one.size() * sizeof(T)) == 0);
+         std::memcmp(one.data(), three.data(), one.size() * sizeof(T)) == 0;
 }
 
 int check_library(const char* path) {
   find(path, "ch_solve", ch_solve);
   find(path, "ch_restore", ch_restore);
-  find(path, "ch_steered", ch_steered);
-  find(path, "ch_smooth", ch_smooth);
+  find(path, "ch_fill", ch_fill);
   constexpr int kCases = 200;
-  int converged = 0;
+  int unsettled = 0;
   for (unsigned seed = 0; seed < kCases; ++seed) {
-    if (seed % 3 ? check<float>(seed, converged) : check<double>(seed, converged)) continue;
+    if (seed % 3 ? check<float>(seed, unsettled) : check<double>(seed, unsettled)) continue;
     std::fprintf(stderr, "case %u depends on the thread count\n", seed);
     return 1;
   }
-  std::printf("%d cases are clean; %d of them converged\n", kCases, converged);
-  return converged < kCases * 3 / 4;
+  constexpr int kSteppings = 4 * kCases;  // ch_solve and ch_restore, on one thread and on three
+  std::printf("%d cases are clean; %d of their %d time steppings did not converge\n", kCases,
+              unsettled, kSteppings);
+  return unsettled > kSteppings / 10;
 }
 
 }  // namespace

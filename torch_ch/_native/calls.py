@@ -1,13 +1,25 @@
 """Hands tensors to a library's function, and calls it so that Ctrl-C can end it."""
 
 import ctypes
+import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
 
 from torch import Tensor
 
 _BRIEF = 4e6  # cell updates: a few hundredths of a second
+
+
+@functools.cache
+def as_structure(constants: Any) -> ctypes.Structure:
+    """A named tuple of numbers, and of other such tuples, in C's layout. It is never freed."""
+    types = {int: ctypes.c_int32, float: ctypes.c_double}
+    values = [as_structure(x) if isinstance(x, tuple) else x for x in constants]
+    declared = zip(type(constants).__annotations__.items(), values, strict=True)
+    fields = [(name, types.get(kind, type(x))) for (name, kind), x in declared]
+    return type(f"Ch{type(constants).__name__}", (ctypes.Structure,), {"_fields_": fields})(*values)
 
 
 def attach(structure: ctypes.Structure, **arrays: Tensor | None) -> None:
@@ -33,7 +45,10 @@ def call_interruptibly(
     description.cancelled = ctypes.pointer(cancelled)
     with ThreadPoolExecutor(1) as pool:
         try:
-            raise_for(pool.submit(function, *pointers).result())
+            call = pool.submit(function, *pointers)
+            while not wait([call], 0.1).done:  # on Windows, Ctrl-C cannot end an endless wait
+                pass
+            raise_for(call.result())
         finally:
             cancelled.value = 1
 

@@ -7,6 +7,8 @@ import threading
 import warnings
 from pathlib import Path
 
+from . import sources
+
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 HOSTS = ("cpu", "meta")  # the devices whose tensors a CPU library takes
 _warned: set[str] = set()
@@ -26,7 +28,16 @@ def open_library(path: Path) -> ctypes.CDLL:
 
 @functools.cache
 def bundled_library(name: str) -> ctypes.CDLL:
-    return open_library(Path(__file__).with_name(f"lib_{name}.so"))
+    """Raises OSError too if it is older than the clone that it lies in."""
+    library = open_library(Path(__file__).with_name(f"lib_{name}.so"))
+    library.ch_sources.restype = ctypes.c_uint64
+    if _is_in_clone() and library.ch_sources() != sources.digest(sources.SOURCES):
+        raise OSError(f"{sources.SOURCES} has changed since lib_{name}.so was built")
+    return library
+
+
+def _is_in_clone() -> bool:
+    return sources.SOURCES.with_name("build_native.py").exists()
 
 
 @functools.cache
@@ -56,8 +67,10 @@ def cpu_library_for(name: str) -> ctypes.CDLL | None:
 
 
 def report_missing(name: str, kind: str, error: OSError) -> None:
+    rebuild = f'run python "{sources.SOURCES.with_name("build_native.py")}"'
     remedy = (
-        f"reinstall torch_ch with {'nvcc' if kind == 'cuda' else 'a C++17 compiler'} on the PATH"
+        f"{rebuild if _is_in_clone() else 'reinstall torch_ch'} with "
+        f"{'nvcc' if kind == 'cuda' else 'a C++17 compiler'} on the PATH"
     )
     if name == "native":
         raise RuntimeError(f"backend='native' is unavailable: {error}; {remedy}") from error

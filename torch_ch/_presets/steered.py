@@ -4,7 +4,7 @@ from .._call import Info
 from .._core import options as _options
 from .._core.options import Options
 from .._steady import plan as steady
-from .._steady.passes import visits
+from .._steady.passes import CONSTANTS
 
 OPTIONS = (*steady.OPTIONS, "passes", "initial_guess")
 TONES = ("auto", "binary", "grey", "labels")
@@ -19,6 +19,6 @@ def plan(options: Options, spatial_dims: int) -> steady.Steady:
     passes = _options.count("passes", options.get("passes", _PASSES), 1, _MOST_PASSES)
     if options["tone"] == "labels" and "initial_guess" in options:
         raise ValueError("tone='labels' fills each class from its own start; drop initial_guess")
-    first, later = visits(spatial_dims)
-    steps = first.steps, (passes - 1) * later.steps
+    constants = CONSTANTS[spatial_dims]
+    steps = constants.first.steps, (passes - 1) * constants.later.steps
     return steady.plan("steered", options, spatial_dims, passes, steps, SteeredInfo)

@@ -17,16 +17,14 @@ class Method(NamedTuple):
         movable_below: a coarse cell moves if less of it is known.
         clamps: whether the fill stays within the known pixels' range.
         has_fixed_steps: whether `solve` can be traced, as its steps do not depend on the values.
-        kernel, constants: the library's function for the same, and what it is told for so many
-            dimensions.
+        constants: for so many dimensions. The library gets them under the method's name.
     """
 
     solve: Callable[[Tensor, Tensor | None, Pyramid, int], Tensor]
     movable_below: float
     clamps: bool
     has_fixed_steps: bool
-    kernel: str
-    constants: Callable[[int], tuple[float, ...]]
+    constants: Callable[[int], NamedTuple]
 
 
 METHODS = {
@@ -35,15 +33,13 @@ METHODS = {
         passes.MOVABLE_BELOW,
         clamps=True,
         has_fixed_steps=True,
-        kernel="ch_steered",
-        constants=passes.constants,
+        constants=passes.CONSTANTS.__getitem__,
     ),
     "smooth": Method(
         smooth.solve,
         smooth.NOTHING_KNOWN,
         clamps=False,
         has_fixed_steps=False,
-        kernel="ch_smooth",
-        constants=smooth.constants,
+        constants=lambda _: smooth.CONSTANTS,
     ),
 }

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.errors import ConvergenceError
 from .._core.pixels import ROUNDING, damage_of, keep_known, working_dtype
-from .._native.calls import attach, call_interruptibly
+from .._native.calls import as_structure, attach, call_interruptibly
 from .._native.images import Images, Note
 from .arguments import FillInputs, FillSettings
 from .methods import METHODS
@@ -20,13 +20,13 @@ _TONES = {"auto": 0, "binary": 1, "grey": 2}
 _WORK_A_PASS = 4  # for a cell, in the units of call_interruptibly
 
 
-class _ChFill(ctypes.Structure):
+class ChFill(ctypes.Structure):
     _fields_ = (
         *((name, c_int32) for name in ("passes", "tone", "clamps")),
         ("channels", c_int64),
         *((name, c_double) for name in ("movable_below", "contrast", "rounding")),
         ("spacing", c_double * 3),
-        ("constants", c_double * 14),
+        *((name, c_void_p) for name in ("steered", "smooth")),
         *((name, c_void_p) for name in ("guess", "grad_result", "grad_pixels", "grad_guess")),
     )
 
@@ -81,7 +81,7 @@ def _run(
 ) -> None:
     image, guess = inputs.image, inputs.guess
     method, dims = METHODS[settings.method], len(settings.spacing)
-    fill = _ChFill(
+    fill = ChFill(
         settings.passes,
         _TONES[settings.tone],
         method.clamps,
@@ -90,12 +90,12 @@ def _run(
         CONTRAST,
         ROUNDING,
         (1.0,) * (3 - dims) + tuple(settings.spacing),
-        method.constants(dims),
     )
+    setattr(fill, settings.method, ctypes.addressof(as_structure(method.constants(dims))))
     if guess is not None:
         guess = guess.to(working_dtype(image.dtype)).expand(image.shape)
     attach(fill, guess=guess, **grads)
     work = image.numel() * (_WORK_A_PASS * settings.passes if method.has_fixed_steps else 1000)
-    call_interruptibly(getattr(library, method.kernel), images.description, work, fill)
+    call_interruptibly(library.ch_fill, images.description, work, fill)
     if images.noted(Note.UNSETTLED):
         raise ConvergenceError(UNSETTLED)

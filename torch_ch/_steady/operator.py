@@ -23,15 +23,22 @@ from .tensor_fill import tensor_fill
 def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
     """Tensor code runs in the open where it can, so that torch can fuse it, export it and
     differentiate it in any mode. Steps that depend on values stay inside the operator."""
-    traceable = _is_traceable(inputs, settings)
-    if settings.tone == "labels" or inputs.image.numel() == 0:
+    if not _runs_in_the_open(inputs, settings):
         return _operator(inputs, settings)
-    if traceable and in_onnx_export():  # whose graphs cannot raise
+    if _is_traceable(inputs, settings) and in_onnx_export():  # whose graphs cannot raise
         return tensor_fill(inputs, settings, damage_of(*inputs[:3]))[0]
-    if in_forward_mode() or (traceable and not runs_natively(inputs, settings)):
-        detached = (x if x is None else x.detach() for x in inputs)
-        return tensor_fill(inputs, settings, _checked_damage(*detached, *settings))[0]
-    return _operator(inputs, settings)
+    detached = (x if x is None else x.detach() for x in inputs)
+    return tensor_fill(inputs, settings, _checked_damage(*detached, *settings))[0]
+
+
+def _runs_in_the_open(inputs: FillInputs, settings: FillSettings) -> bool:
+    if settings.tone == "labels" or inputs.image.numel() == 0:
+        return False
+    if in_forward_mode():
+        return True
+    return _is_traceable(inputs, settings) and (
+        in_onnx_export() or not _has_library(settings.backend, inputs.image.device, True)
+    )
 
 
 def _is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
@@ -40,6 +47,8 @@ def _is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
 
 
 def runs_natively(inputs: FillInputs, settings: FillSettings) -> bool:
+    if _runs_in_the_open(inputs, settings):
+        return False
     return _has_library(settings.backend, inputs.image.device, _is_traceable(inputs, settings))
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .pyramid import Pyramid
-from .steering import steered_weights
+from .steering import STEERING, Steering, steered_weights
 from .stencil import Stencil, isotropic_weights
 
 
-class _Visit(NamedTuple):
+class Visit(NamedTuple):
     steps: int
     lowest: float  # the steps damp the spectrum from here to 1
     tension: float  # kappa, on the finest level
@@ -22,33 +22,43 @@ class _Visit(NamedTuple):
     blurs: int = 1  # or 2
 
 
-def visits(dims: int) -> tuple[_Visit, _Visit]:
-    """Of the first pass, and of later ones."""
-    if dims == 2:  # the first pass has only a rough start to steer by, so it trusts it less
-        return _Visit(11, 11**-2, 2.0, 0.25, 1), _Visit(18, 18**-2, 0.75, 0.01, 2)
-    # Steps without steering are cheap. Tension suits rough signals, but flattens a volume's holes.
-    slack = 1.0 if dims == 1 else 0.03
-    return _Visit(16, 11**-2, 2.0 * slack), _Visit(27, 18**-2, 0.75 * slack)
+class Steered(NamedTuple):
+    first: Visit
+    later: Visit
+    tension_growth: float = 2.2  # from one level to the next coarser
+    growing_levels: int = 5
+    twice_from: int = 3  # this level's part of a later pass is run twice, for wide holes
+    overshoot: float = 1.2  # a coarse level's change falls short, as its rim is held still
+    steering: Steering = STEERING
 
 
-_TENSION_GROWTH, _GROWING_LEVELS = 2.2, 5
-_OVERSHOOT = 1.2  # a coarse level's change falls short, as its rim is held still
-_TWICE_FROM = 3  # this level's part of a later pass is run twice, for the sake of wide holes
+def _unsteered(slack: float) -> Steered:
+    """Steps without steering are cheap."""
+    return Steered(Visit(16, 11**-2, 2.0 * slack), Visit(27, 18**-2, 0.75 * slack))
+
+
+# By the number of dimensions. Tension suits rough signals, but flattens a volume's holes. In a
+# plane, the first pass has only a rough start to steer by, so it trusts it less.
+CONSTANTS = {
+    1: _unsteered(1.0),
+    2: Steered(Visit(11, 11**-2, 2.0, 0.25, 1), Visit(18, 18**-2, 0.75, 0.01, 2)),
+    3: _unsteered(0.03),
+}
 MOVABLE_BELOW = 0.1
 
 
 def solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:
     levels = pyramid.levels
-    first, later = visits(len(levels[0].grid.axes))
+    constants = CONSTANTS[len(levels[0].grid.axes)]
 
-    def relax(u: Tensor, depth: int, visit: _Visit = first) -> Tensor:
+    def relax(u: Tensor, depth: int, visit: Visit = constants.first) -> Tensor:
         grid, movable, _, _ = levels[depth]
         if len(grid.axes) == len(grid.long_axes) == 2:
             weights = steered_weights(u, movable, grid, visit.eta, visit.blurs)
         else:
             weights = isotropic_weights(grid, u.dtype)
-        tension = visit.tension * math.pow(_TENSION_GROWTH, min(depth, _GROWING_LEVELS))
-        return Stencil(weights, movable, tension).relax(u, visit.steps, visit.lowest)
+        growth = math.pow(constants.tension_growth, min(depth, constants.growing_levels))
+        return Stencil(weights, movable, visit.tension * growth).relax(u, visit.steps, visit.lowest)
 
     def later_pass(u: Tensor, depth: int) -> Tensor:
         _, movable, _, down = levels[depth]
@@ -56,16 +66,12 @@ def solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Ten
             return u
         before = down.average(u)
         after = later_pass(before, depth + 1)
-        if depth + 1 == _TWICE_FROM:
+        if depth + 1 == constants.twice_from:
             after = later_pass(after, depth + 1)
-        return relax(u + movable * down.interpolate(_OVERSHOOT * (after - before)), depth, later)
+        change = down.interpolate(constants.overshoot * (after - before))
+        return relax(u + movable * change, depth, constants.later)
 
     u = pyramid.first_pass(u, relax) if guess is None else relax(guess, 0)
     for _ in range(passes - 1):
         u = later_pass(u, 0)
     return u
-
-
-def constants(dims: int) -> tuple[float, ...]:
-    first, later = visits(dims)
-    return *first, *later, _TENSION_GROWTH, _GROWING_LEVELS, _TWICE_FROM, _OVERSHOOT

@@ -5,7 +5,7 @@ The steered passes would settle on the coarse levels' errors, which are large ne
 wall. So here the same levels and relaxation only precondition conjugate gradients.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +14,20 @@ from .._core.errors import ConvergenceError
 from .pyramid import Pyramid
 from .stencil import Stencil, isotropic_weights
 
-# Each relaxation's steps and lowest eigenvalue. Coarse steps are cheap, and save iterations.
-_FINEST, _COARSER = (2, 0.1), (6, 0.01)
+
+class Smooth(NamedTuple):
+    # Each relaxation's steps and lowest eigenvalue. Coarse steps are cheap, and save iterations.
+    finest_steps: int = 2
+    coarser_steps: int = 6
+    finest_lowest: float = 0.1
+    coarser_lowest: float = 0.01
+    float32_tolerance: float = 1e-5  # on the last changes, over the whole change
+    float64_tolerance: float = 1e-11
+    most_iterations: int = 5000
+
+
+CONSTANTS = Smooth()
 NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
-_FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 1e-5, 1e-11  # on the last changes, over the whole change
-_MOST_ITERATIONS = 5000
 UNSETTLED = (
     "preset='smooth' did not converge, as happens in very long and narrow channels between "
     "ignored pixels; use preset='steered'"
@@ -52,7 +61,7 @@ class _System:
         u, direction = torch.zeros_like(residual), torch.zeros_like(residual)
         before, step = torch.ones_like(unit), torch.zeros_like(unit)
         moving = torch.ones_like(unit, dtype=torch.bool)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(CONSTANTS.most_iterations):
             estimate = self._cycle(residual, 0)
             energy = dot(residual, estimate)
             change = torch.maximum(largest(estimate), step * largest(direction))
@@ -70,7 +79,8 @@ class _System:
         if down is None:
             return torch.zeros_like(source)
         relax = self._stencils[depth].relax
-        steps, lowest = _COARSER if depth else _FINEST
+        steps = CONSTANTS.coarser_steps if depth else CONSTANTS.finest_steps
+        lowest = CONSTANTS.coarser_lowest if depth else CONSTANTS.finest_lowest
         u = relax(torch.zeros_like(source), steps, lowest, source)
         left = down.interpolate_transposed(source * movable - self.apply(u, depth))
         # Each level's operator is in units of its own finest spacing.
@@ -101,14 +111,11 @@ class _Inverse(torch.autograd.Function):
 
 
 def solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:
-    tolerance = _FLOAT64_TOLERANCE if u.dtype == torch.float64 else _FLOAT32_TOLERANCE
+    is_double = u.dtype == torch.float64
+    tolerance = CONSTANTS.float64_tolerance if is_double else CONSTANTS.float32_tolerance
     system = _System(pyramid)
     # In float32, rounding would swamp a wide hole's slowest modes.
     precise = u.double()
     start = pyramid.first_pass(precise.detach(), lambda level, _: level)
     start = torch.where(pyramid.levels[0].movable, start, precise)
     return (start - _Inverse.apply(system.apply(start), system, tolerance)).to(u.dtype)
-
-
-def constants(dims: int) -> tuple[float, ...]:
-    return *_FINEST, *_COARSER, _FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE, _MOST_ITERATIONS

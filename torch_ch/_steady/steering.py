@@ -4,6 +4,8 @@ A = [[a, b], [b, c]] lives on each 2 x 2 block of pixels. It is the inverse of t
 structure tensor, scaled to a determinant of 1, so it ignores the image's scale and offset.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,9 +13,17 @@ from torch.nn import functional
 from .grid import Grid, shifted
 from .stencil import Weights
 
-_TRUST = 2.5  # the extra say of a block whose pixels are all held still
-_FLOOR = 0.002  # of the trace blurred again: a faint ripple beside a strong edge does not steer
-_DAMPING = 0.08, 0.35  # of the checkerboard, which a block's gradient cannot see
+
+class Steering(NamedTuple):
+    trust: float = 2.5  # the extra say of a block whose pixels are all held still
+    # Of the trace blurred again: a faint ripple beside a strong edge does not steer.
+    trace_floor: float = 0.002
+    # Of the checkerboard, which a block's gradient cannot see: times A's trace, and over it.
+    damping: float = 0.08
+    inverse_damping: float = 0.35
+
+
+STEERING = Steering()
 
 
 def steered_weights(u: Tensor, movable: Tensor, grid: Grid, eta: float, blurs: int) -> Weights:
@@ -25,14 +35,14 @@ def steered_weights(u: Tensor, movable: Tensor, grid: Grid, eta: float, blurs: i
     (top, _, bottom, _), (left, side, _, _) = _corners(right), _corners(down)
     whole = top & bottom & left & side
     along_y, along_x = (grid.finest / size for size in grid.spacing)
-    trust = 1 + _TRUST / 4 * torch.stack(_corners((~movable).to(u.dtype))).sum(0)
+    trust = 1 + STEERING.trust / 4 * torch.stack(_corners((~movable).to(u.dtype))).sum(0)
     xx, xy, yy = _structure(u, whole, trust, along_x, along_y, blurs)
 
     root = ((xx + eta) * (yy + eta) - xy * xy).rsqrt()
     a = (yy + eta) * root * along_x**2
     b = -xy * root * (along_x * along_y)
     c = (xx + eta) * root * along_y**2
-    s = _DAMPING[0] * (a + c) + _DAMPING[1] * (along_x * along_y) ** 2 / (a + c)
+    s = STEERING.damping * (a + c) + STEERING.inverse_damping * (along_x * along_y) ** 2 / (a + c)
     # Without all its edges a steered block would not be positive, so beside a wall A = I.
     horizontal = _corners_of_pixel(torch.where(whole, (a - c) / 4 + s, along_x**2 / 2))
     vertical = _corners_of_pixel(torch.where(whole, (c - a) / 4 + s, along_y**2 / 2))
@@ -75,7 +85,7 @@ def _structure(
         products = _blur(products, whole)
     xx, xy, yy = products
     trace = xx + yy
-    trace = trace + _FLOOR * _blur(trace, whole)
+    trace = trace + STEERING.trace_floor * _blur(trace, whole)
     trace = torch.where(trace > torch.finfo(wide).tiny ** 0.75, trace, torch.inf)
     return tuple((x / trace).to(u.dtype) for x in (xx, xy, yy))
 

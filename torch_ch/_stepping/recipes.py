@@ -20,7 +20,7 @@ class Recipe(NamedTuple):
         check: of the values in all chunks of a batch of this shape, before any work.
         run: the steps, in differentiable tensor code. If its last argument is set, only the
             gradient is wanted, and the result's value may be wrong where the gradient allows.
-        compiled: describes the same steps to csrc/cpu/stepping/restore.cpp.
+        compiled: describes the same steps to csrc/cpu/stepping/restore.h.
     """
 
     check: Callable[[Iterable[Inputs], Settings, torch.Size], None]

@@ -159,14 +159,20 @@ class Band {
     const auto edge = [own](V other) CH_LAMBDA { return kMagnitudes ? own + other : own - other; };
     const T* along = ahead_[2].at(k);
     V total = load(along) * edge(load(x + 1)) + load(along - 1) * edge(load(x - 1));
-    for (int axis = lattice_.size[0] > 1 ? 0 : 1; axis < 2; ++axis) {
-      for (int forwards = 0; forwards < 2; ++forwards) {
-        const size_t other = entries_[k].beside[axis][forwards];
-        if (kMagnitudes && other == k) continue;
-        const V weight =
-            lattice_.links ? ahead_[axis].get(forwards ? k : other) : splat<V>(weight_[axis]);
-        total += weight * edge(field.get(other));
-      }
+    const auto across = [&](int axis, bool walled) CH_LAMBDA {
+      const size_t before = entries_[k].beside[axis][0], after = entries_[k].beside[axis][1];
+      const V plain = splat<V>(weight_[axis]);
+      if (!kMagnitudes || before != k)
+        total += (walled ? ahead_[axis].get(before) : plain) * edge(field.get(before));
+      if (!kMagnitudes || after != k)
+        total += (walled ? ahead_[axis].get(k) : plain) * edge(field.get(after));
+    };
+    if (__builtin_expect(!lattice_.links, 1)) {
+      if (lattice_.size[0] > 1) across(0, false);
+      across(1, false);
+    } else {
+      if (lattice_.size[0] > 1) across(0, true);
+      across(1, true);
     }
     return total;
   }

@@ -8,8 +8,6 @@
 
 namespace ch {
 
-constexpr double kTrust = 2.5, kTraceFloor = 0.002, kDamping[2] = {0.08, 0.35};
-
 template <class V>
 struct Structure {
   V xx, xy, yy;
@@ -22,7 +20,7 @@ struct BlockWeights {
 
 template <class T>
 struct Steering {
-  T eta, along_x, along_y;
+  T eta, along_x, along_y, trust, trace_floor, damping, inverse_damping;
 };
 
 template <class V>
@@ -44,14 +42,14 @@ class Block {
 
   CH_INLINE BlockWeights<V> weights() const {
     const V sum = a_ + c_, skew = (a_ - c_) / 4;
-    const V s = T{kDamping[0]} * sum + T{kDamping[1]} * area() * area() * inverse_sum_;
+    const V s = s_.damping * sum + s_.inverse_damping * area() * area() * inverse_sum_;
     return {s + skew, s - skew, sum / 4 - s + b_ / 2, sum / 4 - s - b_ / 2};
   }
 
   // The gradients of `blurred`, and in `by_trace` of the trace.
   CH_INLINE Structure<V> reverse(const BlockWeights<V>& grad, V& by_trace) const {
     const V diagonals = grad.falling + grad.rising, skew = (grad.horizontal - grad.vertical) / 4;
-    const V slope = T{kDamping[0]} - T{kDamping[1]} * area() * area() * inverse_sum_ * inverse_sum_;
+    const V slope = s_.damping - s_.inverse_damping * area() * area() * inverse_sum_ * inverse_sum_;
     const V sum = diagonals / 4 + (grad.horizontal + grad.vertical - diagonals) * slope;
     const V a = sum + skew, b = (grad.falling - grad.rising) / 2, c = sum - skew;
     const V determinant = (a * a_ + b * b_ + c * c_) * root_ * root_ / -2;

@@ -54,11 +54,25 @@ class Canvas {
       capacity_ = max(arrays * pitch_, capacity_ + capacity_ / 2);
       values_.assign_zeros(capacity_);
     }
+    CH_ASSERT(!lent_ && is_clear(0, arrays));
   }
 
   const Rect& all() const { return all_; }
   size_t pitch() const { return pitch_; }
-  V* array(int slot) const { return values_.data() + slot * pitch_; }
+  // A slot that is lent holds something else than its name says, until it is cleared.
+  V* array(int slot, bool borrowed = false) const {
+    CH_ASSERT((lent_ >> slot & 1) == borrowed);
+    return values_.data() + slot * pitch_;
+  }
+  void lend(int first_slot, int count = 1) const {
+    CH_ASSERT(!(lent_ & slot_bits(first_slot, count)));
+    lent_ |= slot_bits(first_slot, count);
+  }
+  bool is_clear(int first_slot, int count) const {
+    const V* first = values_.data() + first_slot * pitch_;
+    return std::all_of(first, first + count * pitch_,
+                       [](const V& x) { return Lanes<V>::all_at_most(magnitude(x), V{}); });
+  }
   // Two arrays with a vector for each row.
   V* carry(int which) const { return carries_.data() + which * all_.bottom; }
   // Zeros for each row.
@@ -102,6 +116,7 @@ class Canvas {
   }
 
   CH_OUTLINE void clear(Margin margin, int first_slot, int count) const {
+    lent_ &= ~slot_bits(first_slot, count);
     V zero{};
     const V* opaque = &zero;
     asm("" : "+r"(opaque) : "m"(zero));  // or the compiler calls memset, which is slow to start
@@ -109,6 +124,7 @@ class Canvas {
       for_each(margin, [values = array(slot), x = *opaque](const Spot& at)
                            CH_LAMBDA { values[at.own] = x; });
     }
+    CH_ASSERT(is_clear(first_slot, count));
   }
 
  private:
@@ -119,6 +135,8 @@ class Canvas {
     Spot first;
     int end;
   };
+
+  static uint32_t slot_bits(int first, int count) { return ((1u << count) - 1) << first; }
 
   // For each column, a bit for each row, 32 rows at a time.
   void find_columns(const uint8_t* movable) {
@@ -212,6 +230,7 @@ class Canvas {
     }
   }
 
+  mutable uint32_t lent_ = 0;  // a bit for each slot
   Rect all_{};
   size_t origin_ = 0, level_stride_ = 0, pitch_ = 0, capacity_ = 0, vectors_[kMargins] = {};
   int strips_ = 0, words_ = 0, span_ = 0;

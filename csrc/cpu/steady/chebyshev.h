@@ -4,6 +4,8 @@
 
 #include <vector>
 
+#include "api.h"
+
 namespace ch {
 
 struct ChebyshevStep {
@@ -28,6 +30,7 @@ struct Relaxation {
   const std::vector<ChebyshevStep>& steps;
   double tension, eta;
   int blurs;
+  const ChSteering& steering;
 };
 
 }  // namespace ch

@@ -2,8 +2,6 @@
 #include <memory>
 
 #include "filler.h"
-#include "passes.h"
-#include "smooth.h"
 
 namespace ch {
 namespace {
@@ -11,15 +9,14 @@ namespace {
 constexpr double kCellsPerThread = 6e3;     // less work does not repay waking a thread
 constexpr int64_t kLargestAlone = 1 << 16;  // cells; a larger image has tiles to share
 
-template <template <class> class Solver>
 struct Worker {
   Worker(ChImages& images, const ChFill& fill, Team* shared)
       : images(images), fill(fill), team(shared ? *shared : alone) {}
 
   template <class T>
-  Filler<T, Solver>& filler() {
-    auto& own = std::get<std::unique_ptr<Filler<T, Solver>>>(fillers);
-    if (!own) own = std::make_unique<Filler<T, Solver>>(images, fill, team);
+  Filler<T>& filler() {
+    auto& own = std::get<std::unique_ptr<Filler<T>>>(fillers);
+    if (!own) own = std::make_unique<Filler<T>>(images, fill, team);
     return *own;
   }
 
@@ -52,14 +49,13 @@ struct Worker {
   Team alone{1};
   Team& team;
   Buffer<uint8_t> spare;
-  std::tuple<std::unique_ptr<Filler<float, Solver>>, std::unique_ptr<Filler<double, Solver>>>
-      fillers;
+  std::tuple<std::unique_ptr<Filler<float>>, std::unique_ptr<Filler<double>>> fillers;
 };
 
-template <template <class> class Solver, class Pixel>
+template <class Pixel>
 void fill_images(ChImages& images, const ChFill& fill) {
   const int64_t cells = cells_of(images);
-  const double work = static_cast<double>(cells) * images.count * Solver<float>::kWorkACell;
+  const double work = static_cast<double>(cells) * images.count * (fill.smooth ? 8 : 1);
   Team team(static_cast<int>(max(1.0, min<double>(images.threads, work / kCellsPerThread))));
   const auto surveys = survey<Pixel>(images, team, false);
   if (surveys.empty()) return;
@@ -82,10 +78,10 @@ void fill_images(ChImages& images, const ChFill& fill) {
   // Whole images go to a thread for as long as every thread gets one.
   const int64_t shared = cells > kLargestAlone ? images.count % team.size() : 0;
   const int64_t apart = images.count - shared;
-  std::vector<std::unique_ptr<Worker<Solver>>> workers(team.size());
-  const auto run = [&](std::unique_ptr<Worker<Solver>>& worker, Team* helpers, int64_t image) {
+  std::vector<std::unique_ptr<Worker>> workers(team.size());
+  const auto run = [&](std::unique_ptr<Worker>& worker, Team* helpers, int64_t image) {
     if (cancelled(images)) return;
-    if (!worker) worker = std::make_unique<Worker<Solver>>(images, fill, helpers);
+    if (!worker) worker = std::make_unique<Worker>(images, fill, helpers);
     worker->template run<Pixel>(image, surveys[image], two_valued[image / fill.channels]);
   };
   team.for_each((apart + per_task - 1) / per_task, [&](int64_t task, int rank) {
@@ -94,25 +90,16 @@ void fill_images(ChImages& images, const ChFill& fill) {
     }
   });
   workers.clear();
-  std::unique_ptr<Worker<Solver>> together;
+  std::unique_ptr<Worker> together;
   for (int64_t image = apart; image < images.count; ++image) run(together, &team, image);
-}
-
-template <template <class> class Solver>
-int32_t fill_with(ChImages& images, const ChFill& fill) {
-  return guarded([&] {
-    with_pixel_type(images,
-                    [&](auto pixel) { fill_images<Solver, decltype(pixel)>(images, fill); });
-  });
 }
 
 }  // namespace
 }  // namespace ch
 
-CH_EXPORT int32_t ch_steered(ChImages* images, const ChFill* fill) {
-  return ch::fill_with<ch::Passes>(*images, *fill);
-}
-
-CH_EXPORT int32_t ch_smooth(ChImages* images, const ChFill* fill) {
-  return ch::fill_with<ch::Smooth>(*images, *fill);
+CH_EXPORT int32_t ch_fill(ChImages* images, const ChFill* fill) {
+  return ch::guarded([=] {
+    ch::with_pixel_type(*images,
+                        [=](auto pixel) { ch::fill_images<decltype(pixel)>(*images, *fill); });
+  });
 }

@@ -4,14 +4,15 @@
 
 #include <optional>
 
-#include "levels.h"
+#include "passes.h"
+#include "smooth.h"
 #include "tones.h"
 #include "walls.h"
 
 namespace ch {
 
-// Solver is Passes or Smooth. It works in T, which may be wider than the pixels need.
-template <class T, template <class> class Solver>
+// It works in T, which may be wider than the pixels need.
+template <class T>
 class Filler {
  public:
   Filler(ChImages& images, const ChFill& fill, Team& team)
@@ -29,8 +30,8 @@ class Filler {
     u_ = in_place ? static_cast<T*>(images_.result) + offset_ : own_u_.data();
 
     const uint8_t* bytes = nullptr;
-    if constexpr (std::is_same_v<Pixel, uint8_t> && Solver<T>::kReadsBytes) {
-      if (unit == 1 && !plane.ignore) bytes = plane.pixels;
+    if constexpr (std::is_same_v<Pixel, uint8_t>) {
+      if (fill_.steered && unit == 1 && !plane.ignore) bytes = plane.pixels;
     }
     const auto [any_damaged, any_ignored] = bytes ? std::pair{true, false} : read(plane, unit);
     Lattice lattice{};
@@ -42,10 +43,7 @@ class Filler {
     if (walled_ && walls_.cuts_off()) note(images_, kChCutOff);
     reached_ = walled_ ? walls_.reached() : solves ? damaged_ : nullptr;
     if (solves) {
-      if (!solver_) {
-        levels_.emplace(team_);
-        solver_.emplace(images_, fill_, team_);
-      }
+      if (!solver_) make_solver();
       levels_->build(lattice, reached_, u_, bytes, fill_.movable_below);
       if (fill_.guess) read_guess<Pixel>(unit);
       solver_->solve(*levels_, fill_.guess);
@@ -64,6 +62,15 @@ class Filler {
  private:
   using V = Vector<T>;
   static constexpr int64_t kStretch = 1 << 15;
+
+  void make_solver() {
+    levels_.emplace(team_);
+    if (fill_.steered) {
+      solver_ = std::make_unique<Passes<T>>(images_, fill_, team_);
+    } else {
+      solver_ = std::make_unique<Smooth<T>>(images_, *fill_.smooth, team_);
+    }
+  }
 
   int64_t stretches() const { return (cells_ + kStretch - 1) / kStretch; }
 
@@ -209,7 +216,7 @@ class Filler {
   Team& team_;
   std::optional<Levels<T>> levels_;
   Walls<T> walls_;
-  std::optional<Solver<T>> solver_;
+  std::unique_ptr<Solver<T>> solver_;
   Buffer<uint8_t> own_damage_;
   Buffer<T> own_u_;
   int64_t offset_ = 0;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <deque>
+#include <functional>
 #include <vector>
 
 #include "transfer.h"
@@ -15,7 +16,7 @@ struct Level {
   Lattice lattice;
   const uint8_t* movable;
   T* u;      // in a reverse pass, its gradient
-  T* known;  // the share of each cell; the finest level has none
+  T* known;  // the share of each cell; not on the finest level, nor once its memory is reused
   Transfer<T> down;
   std::vector<Rect> tiles;  // empty until it is visited
   Buffer<T> own_u, own_known, spare;
@@ -75,8 +76,7 @@ class Levels {
   Level<T>& operator[](int depth) { return levels_[depth]; }
 
   // relax(depth) improves a level.
-  template <class Relax>
-  void first_pass(Relax relax, int depth = 0) {
+  void first_pass(const std::function<void(int)>& relax, int depth = 0) {
     Level<T>& level = levels_[depth];
     if (depth < last_) {
       T *u = level.u, *below = levels_[depth + 1].u;
@@ -95,8 +95,7 @@ class Levels {
     relax(depth);
   }
 
-  template <class Reverse>
-  void reverse_first_pass(Reverse reverse, int depth = 0) {
+  void reverse_first_pass(const std::function<void(int)>& reverse, int depth = 0) {
     Level<T>& level = levels_[depth];
     if (depth == last_) return divide_by_known(depth);
     T *grad = level.u, *below = levels_[depth + 1].u;
@@ -150,6 +149,7 @@ class Levels {
 
   void divide_by_known(int depth) {
     if (depth == 0) return;
+    CH_ASSERT(levels_[depth].known);
     for_each_stretch(depth, [&level = levels_[depth]](size_t begin, size_t end) {
       T* __restrict u = level.u;
       const T* __restrict known = level.known;
@@ -161,6 +161,16 @@ class Levels {
   std::deque<Level<T>> levels_;
   int last_ = 0;
   T rumour_ = 0;
+};
+
+template <class T>
+class Solver {
+ public:
+  virtual ~Solver() = default;
+  // If `guessed`, the finest level holds a guess in its damage.
+  virtual void solve(Levels<T>& levels, bool guessed) = 0;
+  // The finest level holds the gradient of the result, and gets that of the start.
+  virtual void reverse(Levels<T>& levels, bool guessed) = 0;
 };
 
 }  // namespace ch

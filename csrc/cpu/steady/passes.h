@@ -6,53 +6,42 @@
 namespace ch {
 
 template <class T>
-class Passes {
+class Passes final : public Solver<T> {
  public:
-  static constexpr int kWorkACell = 1;
-  static constexpr bool kReadsBytes = true;  // see Stored
-
   Passes(ChImages& images, const ChFill& fill, Team& team)
       : images_(images),
-        fill_(fill),
-        first_(fill.constants + kFirst),
-        later_(fill.constants + kLater),
+        constants_(*fill.steered),
+        passes_(fill.passes),
+        first_(constants_.first),
+        later_(constants_.later),
         taped_(fill.grad_result),
         visits_(images, team) {}
 
-  // If `guessed`, the finest level holds a guess in its damage.
-  void solve(Levels<T>& levels, bool guessed) {
+  void solve(Levels<T>& levels, bool guessed) override {
     const auto relax = [&](int depth) { visits_.relax(levels[depth], how(first_, depth), taped_); };
     guessed ? relax(0) : levels.first_pass(relax);
-    for (int pass = 1; pass < fill_.passes && !cancelled(images_); ++pass) later_pass(levels, 0);
+    for (int pass = 1; pass < passes_ && !cancelled(images_); ++pass) later_pass(levels, 0);
   }
 
-  void reverse(Levels<T>& levels, bool guessed) {
+  void reverse(Levels<T>& levels, bool guessed) override {
     const auto undo = [&](int depth) { visits_.reverse(levels[depth], how(first_, depth)); };
-    for (int pass = 1; pass < fill_.passes && !cancelled(images_); ++pass)
-      reverse_later_pass(levels, 0);
+    for (int pass = 1; pass < passes_ && !cancelled(images_); ++pass) reverse_later_pass(levels, 0);
     guessed ? undo(0) : levels.reverse_first_pass(undo);
   }
 
  private:
-  // Where the preset's constants are.
-  enum { kFirst = 0, kLater = 5, kTensionGrowth = 10, kGrowingLevels, kTwiceFrom, kOvershoot };
-
   struct Kind {
-    explicit Kind(const double* constants)
-        : steps(chebyshev(static_cast<int>(constants[0]), constants[1])),
-          tension(constants[2]),
-          eta(constants[3]),
-          blurs(static_cast<int>(constants[4])) {}
+    explicit Kind(const ChVisit& visit)
+        : visit(visit), steps(chebyshev(visit.steps, visit.lowest)) {}
+    ChVisit visit;
     std::vector<ChebyshevStep> steps;
-    double tension, eta;
-    int blurs;
   };
 
   Relaxation how(const Kind& kind, int depth) const {
-    double tension = kind.tension;
-    for (int k = 0; k < depth && k < fill_.constants[kGrowingLevels]; ++k)
-      tension *= fill_.constants[kTensionGrowth];
-    return {kind.steps, tension, kind.eta, kind.blurs};
+    double tension = kind.visit.tension;
+    for (int k = 0; k < min(depth, constants_.growing_levels); ++k)
+      tension *= constants_.tension_growth;
+    return {kind.steps, tension, kind.visit.eta, kind.visit.blurs, constants_.steering};
   }
 
   void later_pass(Levels<T>& levels, int depth) {
@@ -60,7 +49,7 @@ class Passes {
     if (depth + 1 < levels.last()) {
       T* below = levels[depth + 1].u;
       level.down.average(level.values(), below);
-      keep_change(levels, depth + 1, [&] { later_pass(levels, depth + 1); });
+      keep_change(levels, depth + 1, &Passes::later_pass);
       level.down.interpolate(below, level.movable, level.u, false);
     }
     visits_.relax(level, how(later_, depth), taped_);
@@ -72,28 +61,29 @@ class Passes {
     if (depth + 1 >= levels.last()) return;
     T *grad = level.u, *below = levels[depth + 1].u;
     level.down.interpolate_transposed(below, level.movable, grad, false);
-    keep_change(levels, depth + 1, [&] { reverse_later_pass(levels, depth + 1); });
+    keep_change(levels, depth + 1, &Passes::reverse_later_pass);
     level.down.average_transposed(below, Adder<T>{grad});
   }
 
   // Runs a pass from this level, on one level twice, and leaves only its change.
-  template <class Pass>
-  void keep_change(Levels<T>& levels, int depth, Pass pass) {
+  void keep_change(Levels<T>& levels, int depth, void (Passes::*pass)(Levels<T>&, int)) {
     Level<T>& level = levels[depth];
     // Only the reverse of the first pass still needs the known shares.
     if (taped_) level.spare.reserve(level.lattice.cells());
-    T *u = level.u, *before = taped_ ? level.spare.data() : level.known;
+    if (!taped_) level.known = nullptr;
+    T *u = level.u, *before = (taped_ ? level.spare : level.own_known).data();
     levels.for_each_stretch(
         depth, [=](size_t begin, size_t end) { std::copy(u + begin, u + end, before + begin); });
-    for (int k = 0; k < (depth == fill_.constants[kTwiceFrom] ? 2 : 1); ++k) pass();
-    const T overshoot = fill_.constants[kOvershoot];
+    for (int k = 0; k < (depth == constants_.twice_from ? 2 : 1); ++k) (this->*pass)(levels, depth);
+    const T overshoot = constants_.overshoot;
     levels.for_each_stretch(depth, [=](size_t begin, size_t end) {
       for (size_t i = begin; i < end; ++i) u[i] = overshoot * (u[i] - before[i]);
     });
   }
 
   const ChImages& images_;
-  const ChFill& fill_;
+  const ChSteered& constants_;
+  const int passes_;
   const Kind first_, later_;
   const bool taped_;
   Visits<T> visits_;

@@ -10,53 +10,26 @@
 
 namespace ch {
 
-template <class T>
-class Smooth {
+// All that does not depend on the precision of the levels.
+class ConjugateGradients {
  public:
-  static constexpr int kWorkACell = 8;
-  static constexpr bool kReadsBytes = false;
-
-  Smooth(ChImages& images, const ChFill& fill, Team& team)
+  ConjugateGradients(ChImages& images, const ChSmooth& constants, Team& team)
       : images_(images),
         team_(team),
-        finest_steps_(chebyshev(static_cast<int>(fill.constants[0]), fill.constants[1])),
-        coarser_steps_(chebyshev(static_cast<int>(fill.constants[2]), fill.constants[3])),
-        tolerance_(fill.constants[images.pixel_bytes == 8 ? 5 : 4]),
-        most_iterations_(static_cast<int>(fill.constants[6])) {}
+        finest_steps_(chebyshev(constants.finest_steps, constants.finest_lowest)),
+        coarser_steps_(chebyshev(constants.coarser_steps, constants.coarser_lowest)),
+        tolerance_(images.pixel_bytes == 8 ? constants.float64_tolerance
+                                           : constants.float32_tolerance),
+        most_iterations_(constants.most_iterations) {}
 
-  void solve(Levels<T>& levels, bool) {
-    build(levels);
-    levels.first_pass([](int) {});
-    const Band<double>& band = finest();
-    band.read(levels[0].u, band.u);
-    band.apply(band.u,
-               [&](size_t k, V excess) { residual().set(k, band.where_movable(k, excess)); });
-    invert(tolerance_);
-    band.for_each([&](size_t k) {
-      band.write(levels[0].u, k, [&](V start) { return start - solution_.get(k); });
-    });
-  }
-
-  void reverse(Levels<T>& levels, bool) {
-    const Band<double>& band = finest();
-    band.read(levels[0].u, residual());
-    band.for_each([&](size_t k) { residual().set(k, band.where_movable(k, residual().get(k))); });
-    invert(tolerance_ / 10);
-    band.apply(solution_, [&](size_t k, V excess) {
-      band.write(levels[0].u, k, [&](V grad) {
-        return grad - excess - band.where_movable(k, grad - excess);  // the start does not matter
-      });
-    });
-  }
-
- private:
+ protected:
   using V = Doubles;
   using Field = Band<double>::Field;
   static constexpr int kLanes = Lanes<V>::kCount;
 
   struct Entry {
     uint32_t other;
-    float weight;  // a small multiple of a power of two, so exact
+    float weight;
   };
 
   // A sparse matrix between two bands, with a row for each of a field's values.
@@ -89,40 +62,25 @@ class Smooth {
   Band<double>& finest() { return stages_[0].band; }
   Field& residual() { return stages_[0].source; }
 
-  void build(Levels<T>& levels) {
-    count_ = levels.last();
-    while (static_cast<int>(stages_.size()) < count_) stages_.emplace_back();
-    for (int depth = 0; depth < count_; ++depth) {
-      Stage& stage = stages_[depth];
-      stage.band.build(levels[depth].lattice, levels[depth].movable, 0, team_);
-      stage.source.assign_zeros(stage.band.size());
-      stage.left.assign_zeros(stage.band.size());
-    }
-    for (int depth = 0; depth + 1 < count_; ++depth) {
-      link(stages_[depth], stages_[depth + 1].band, levels[depth], levels[depth + 1].movable);
-    }
-  }
-
-  static void link(Stage& stage, const Band<double>& coarse, const Level<T>& level,
-                   const uint8_t* coarse_movable) {
-    const Transfer<T>& transfer = level.down;
-    stage.scale =
-        std::pow(transfer.coarse().finest() / level.lattice.finest(), 4) / transfer.children();
+  static void link(Stage& stage, const Band<double>& coarse, const Coarsening& transfer,
+                   const uint8_t* movable, const uint8_t* coarse_movable) {
+    const Lattice& lattice = transfer.fine();
+    stage.scale = std::pow(transfer.coarse().finest() / lattice.finest(), 4) / transfer.children();
     Matrix &up = stage.up, &down = stage.down;
     up.starts.assign(1, 0);
     up.entries.clear();
     down.starts.assign(coarse.size() * kLanes + 2, 0);
     for (size_t k = 0; k < stage.band.size(); ++k) {
       const size_t cell = stage.band.cell_of(k);
-      Place place = level.lattice.place(cell);
+      Place place = lattice.place(cell);
       for (int lane = 0; lane < kLanes; ++lane, ++place[2]) {
-        if (place[2] < level.lattice.size[2] && level.movable[cell + lane]) {
-          transfer.for_each_parent(place, [&](size_t parent, T weight) {
-            if (!coarse_movable[parent]) return;
+        if (place[2] < lattice.size[2] && movable[cell + lane]) {
+          for (const auto [parent, weight] : transfer.parents_of(place)) {
+            if (!coarse_movable[parent]) continue;
             const auto position = static_cast<uint32_t>(coarse.position(parent));
-            up.entries.push_back({position, static_cast<float>(weight)});
+            up.entries.push_back({position, weight});
             ++down.starts[position + 2];
-          });
+          }
         }
         up.starts.push_back(up.entries.size());
       }
@@ -218,6 +176,53 @@ class Smooth {
   int count_ = 0;
   Field solution_, direction_;
   std::vector<Measures> parts_;
+};
+
+template <class T>
+class Smooth final : public Solver<T>, ConjugateGradients {
+ public:
+  using ConjugateGradients::ConjugateGradients;
+
+  void solve(Levels<T>& levels, bool) override {
+    build(levels);
+    levels.first_pass([](int) {});
+    const Band<double>& band = finest();
+    band.read(levels[0].u, band.u);
+    band.apply(band.u,
+               [&](size_t k, V excess) { residual().set(k, band.where_movable(k, excess)); });
+    invert(tolerance_);
+    band.for_each([&](size_t k) {
+      band.write(levels[0].u, k, [&](V start) { return start - solution_.get(k); });
+    });
+  }
+
+  void reverse(Levels<T>& levels, bool) override {
+    const Band<double>& band = finest();
+    band.read(levels[0].u, residual());
+    band.for_each([&](size_t k) { residual().set(k, band.where_movable(k, residual().get(k))); });
+    invert(tolerance_ / 10);
+    band.apply(solution_, [&](size_t k, V excess) {
+      band.write(levels[0].u, k, [&](V grad) {
+        return grad - excess - band.where_movable(k, grad - excess);  // the start does not matter
+      });
+    });
+  }
+
+ private:
+  void build(Levels<T>& levels) {
+    count_ = levels.last();
+    while (static_cast<int>(stages_.size()) < count_) stages_.emplace_back();
+    for (int depth = 0; depth < count_; ++depth) {
+      Stage& stage = stages_[depth];
+      stage.band.build(levels[depth].lattice, levels[depth].movable, 0, team_);
+      stage.source.assign_zeros(stage.band.size());
+      stage.left.assign_zeros(stage.band.size());
+    }
+    for (int depth = 0; depth + 1 < count_; ++depth) {
+      link(stages_[depth], stages_[depth + 1].band, levels[depth].down, levels[depth].movable,
+           levels[depth + 1].movable);
+    }
+  }
 };
 
 }  // namespace ch

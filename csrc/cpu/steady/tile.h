@@ -69,7 +69,10 @@ class Tile {
     widest_ = weights.widest();
     weights.read(level, movable);
     taped_ = taped;
-    weights.steer(edges(), array(taped ? kTrace : kSpare));
+    weights.steer(array(taped ? kOwnEdges : kStructure), array(taped ? kTrace : kSpare));
+    if (!taped) canvas_.lend(kStructure, 4);
+    if (!taped) canvas_.lend(kWhole);
+    borrow_zeros(kPotential, 1);
     find_scale(how.tension);
     taped ? take_taped_steps(how) : take_steps(how);
   }
@@ -105,6 +108,7 @@ class Tile {
       });
     };
     add_seed(1);
+    borrow_zeros(kGradSpare, kAllSlots - kGradSpare);
     for (int step = steps_ - 1; step >= 0; --step) undo(how, step);
     reverse_scale(how.tension);
     const V* start = taped(0, kOldU);
@@ -127,8 +131,14 @@ class Tile {
   enum Taped { kOldU, kOldPotential, kOldExcess, kTapedAStep };
 
   V* array(int slot) const { return canvas_.array(slot); }
-  V* edges() const { return array(taped_ ? kOwnEdges : kStructure); }
-  V* scales() const { return array(taped_ ? kOwnScale : kMovable); }
+  V* borrowed(int slot) const { return canvas_.array(slot, true); }
+  V* edges() const { return taped_ ? array(kOwnEdges) : borrowed(kStructure); }
+  V* scales() const { return taped_ ? array(kOwnScale) : borrowed(kMovable); }
+  V* changes() const { return taped_ ? array(kOwnChange) : borrowed(kWhole); }
+  void borrow_zeros(int first_slot, int count) const {
+    CH_ASSERT(canvas_.is_clear(first_slot, count));
+    canvas_.lend(first_slot, count);
+  }
   V* taped(int step, Taped what) const {
     return tape_.data() + (step * kTapedAStep + what) * canvas_.pitch();
   }
@@ -143,16 +153,16 @@ class Tile {
   template <class Use>
   CH_INLINE void magnitudes(int of, Margin margin, Use use) const {
     const Stencil<T> stencil(edges(), canvas_.pitch());
-    const V* x = array(of);
+    const V* x = of == kMovable ? array(of) : borrowed(of);
     canvas_.for_each_run(margin, [&](const Spot& at, int rows) CH_LAMBDA {
       const Carry<V> carry =
-          of == kByScale ? carry_in(array(kByCarry), at) : carry_by_row(canvas_, 0, at);
+          of == kByScale ? carry_in(borrowed(kByCarry), at) : carry_by_row(canvas_, 0, at);
       stencil.magnitudes_down_run(x, carry, at, rows, use);
     });
   }
 
   CH_OUTLINE void bound_inner_rows(T tension) const {
-    V* inner = array(kPotential);
+    V* inner = borrowed(kPotential);
     magnitudes(kMovable, kWithin1, [=](const Spot& at, V sum, const auto& c) CH_LAMBDA {
       inner[at.own] = sum + tension * c.upper_left;
     });
@@ -161,6 +171,7 @@ class Tile {
   CH_OUTLINE void find_scale(T tension) const {
     bound_inner_rows(tension);
     const V* movable = array(kMovable);
+    if (!taped_) canvas_.lend(kMovable);
     V* scale = scales();
     magnitudes(kPotential, kMoving, [=](const Spot& at, V bound, const auto&) CH_LAMBDA {
       scale[at.own] = bound > 0 ? movable[at.own] * reciprocal(bound) : V{};
@@ -174,7 +185,7 @@ class Tile {
     const Stencil<T> stencil(edges(), canvas_.pitch());
     const T momentum = step.momentum, gain = step.gain;
     const V* scale = scales();
-    V *u = array(kU), *change = array(taped_ ? kOwnChange : kWhole);
+    V *u = array(kU), *change = changes();
     const auto find_potential = [&](const Spot& first, int rows) CH_LAMBDA {
       stencil.down_run(u, carry_by_row(canvas_, 0, first), first, rows,
                        [&](const Spot& at, V lu, const auto& c)
@@ -217,7 +228,7 @@ class Tile {
         const Rect inner = around_step(step, 0).within({first, first + band, 0, all.right});
         const Rect outer = around_step(step, 1).within({first + 1, first + band + 1, 0, all.right});
         if (inner.height() <= 0 && outer.height() <= 0) continue;
-        take_step<false>(how.steps[step], how.tension, inner, outer, array(kPotential), nullptr);
+        take_step<false>(how.steps[step], how.tension, inner, outer, borrowed(kPotential), nullptr);
       }
     }
   }
@@ -241,9 +252,11 @@ class Tile {
     const T gain = how.steps[step].gain, tension = how.tension;
     const V *scale = scales(), *old_excess = taped(step, kOldExcess);
     const V *old_u = taped(step, kOldU), *old_potential = taped(step, kOldPotential);
-    V *grad = array(kGradU), *by_excess = array(kByExcess), *by_potential = array(kByPotential);
-    V *by_change = array(kByChange), *by_scale = array(kByScale), *by_weight = array(kGradEdges);
-    V *carry = array(kByCarry), *second_carry = array(kBySecondCarry);
+    V *grad = array(kGradU), *by_excess = borrowed(kByExcess),
+      *by_potential = borrowed(kByPotential);
+    V *by_change = borrowed(kByChange), *by_scale = borrowed(kByScale),
+      *by_weight = array(kGradEdges);
+    V *carry = borrowed(kByCarry), *second_carry = borrowed(kBySecondCarry);
     const size_t pitch = canvas_.pitch();
 
     for_each_run(kMoving, step, 0, [=](const Spot& first, int rows) CH_LAMBDA {
@@ -288,8 +301,8 @@ class Tile {
 
   CH_OUTLINE void reverse_scale(T tension) const {
     bound_inner_rows(tension);
-    const V *movable = array(kMovable), *scale = scales(), *inner = array(kPotential);
-    V *by_bound = array(kByScale), *by_inner = array(kByPotential);
+    const V *movable = array(kMovable), *scale = scales(), *inner = borrowed(kPotential);
+    V *by_bound = borrowed(kByScale), *by_inner = borrowed(kByPotential);
     canvas_.for_each(kMoving,
                      [=](const Spot& at) CH_LAMBDA { by_bound[at.own] *= -scale[at.own]; });
     magnitudes(kByScale, kWithin1,

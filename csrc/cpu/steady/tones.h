@@ -3,6 +3,7 @@
 #pragma once
 
 #include "../survey.h"
+#include "api.h"
 
 namespace ch {
 

@@ -40,8 +40,13 @@ class Weights {
       : canvas_(canvas),
         twice_(how.blurs == 2),
         links_(lattice.links),
-        s_{static_cast<T>(how.eta), static_cast<T>(lattice.finest() / lattice.spacing[2]),
-           static_cast<T>(lattice.finest() / lattice.spacing[1])} {}
+        s_{static_cast<T>(how.eta),
+           static_cast<T>(lattice.finest() / lattice.spacing[2]),
+           static_cast<T>(lattice.finest() / lattice.spacing[1]),
+           static_cast<T>(how.steering.trust),
+           static_cast<T>(how.steering.trace_floor),
+           static_cast<T>(how.steering.damping),
+           static_cast<T>(how.steering.inverse_damping)} {}
 
   // Of the pixels that it reads.
   Margin widest() const { return twice_ ? kWithin8 : kWithin6; }
@@ -89,7 +94,7 @@ class Weights {
       for (V above{}; rows > 0; --rows, at = at.below()) {
         const std::ptrdiff_t i = at.own;
         const Structure<V> blurred{xx[i], xy[i], yy[i]};
-        const BlockWeights<V> w = Block<V>(blurred, floored(blurred, trace[i]), s).weights();
+        const BlockWeights<V> w = Block<V>(blurred, floored(blurred, trace[i], s), s).weights();
         const V horizontal = (w.horizontal - across / 2) * whole[i];
         vertical[i] = (w.vertical - down / 2) * whole[i];
         east[i] = (above + horizontal + across) * joined_east(at);
@@ -119,11 +124,11 @@ class Weights {
                                  falling[i] * whole[i], rising[i] * whole[i]};
       V by_trace;
       const Structure<V> by =
-          Block<V>(blurred, floored(blurred, trace[i]), s).reverse(grad, by_trace);
+          Block<V>(blurred, floored(blurred, trace[i], s), s).reverse(grad, by_trace);
       xx[i] = by.xx + by_trace;
       xy[i] = by.xy;
       yy[i] = by.yy + by_trace;
-      wide[i] = T{kTraceFloor} * by_trace;
+      wide[i] = s.trace_floor * by_trace;
     });
     const V* spread = array(kSpare);
     blur_transposed(wide, array(kSpare), kWithin4);
@@ -166,7 +171,7 @@ class Weights {
       const V rising = beside<1>(u, at) - u[at.own + 1];
       const V column = movable[at.own] + movable[at.own + 1];
       const V moving = column + picked<1>(column, movable[at.right] + movable[at.right + 1]);
-      const V trust = (T{1 + kTrust} - T{kTrust / 4} * moving) * whole[at.own];
+      const V trust = ((1 + s.trust) - s.trust / 4 * moving) * whole[at.own];
       return {(falling + rising) * s.along_x, (falling - rising) * s.along_y, trust};
     }
   };
@@ -176,8 +181,8 @@ class Weights {
   V* blurred(int k) const { return array(kStructure + k + !twice_); }
   Slopes slopes() const { return {array(kU), array(kMovable), array(kWhole), s_}; }
 
-  static CH_INLINE V floored(const Structure<V>& blurred, V wide_trace) {
-    return blurred.xx + blurred.yy + T{kTraceFloor} * max(wide_trace, V{});  // in stale lanes too
+  static CH_INLINE V floored(const Structure<V>& blurred, V wide_trace, const Steering<T>& s) {
+    return blurred.xx + blurred.yy + s.trace_floor * max(wide_trace, V{});  // in stale lanes too
   }
 
   CH_INLINE V joined(int axis, size_t cell, int count) const {

@@ -10,11 +10,9 @@
 namespace ch {
 
 template <class V>
-class ImageLanes {
+class ImageLanes final : public Layout {
  public:
-  using Vector = V;
   static constexpr int kImages = Lanes<V>::kCount;
-  static constexpr bool kReverses = true;
 
   ImageLanes(const ChProblem& p, Team&)
       : p_(p),
@@ -31,7 +29,7 @@ class ImageLanes {
     }
   }
 
-  void load(int64_t first_image) {
+  void load(int64_t first_image) override {
     first_ = first_image;
     count_ = static_cast<int>(std::min<int64_t>(kImages, p_.images - first_));
     worst_ = Outcome<V>{};
@@ -53,7 +51,7 @@ class ImageLanes {
     if (p_.grad_fidelity) grad_fidelity_.assign_zeros(span_);
   }
 
-  void store() {
+  void store() override {
     for (int lane = 0; lane < count_; ++lane) {
       T* report = static_cast<T*>(p_.report) + (first_ + lane) * kChReportSize;
       report[kChIterations] = Lanes<V>::get(worst_.iterations, lane);
@@ -65,13 +63,16 @@ class ImageLanes {
     unpack(grad_fidelity_, p_.grad_fidelity);
   }
 
-  size_t tape_size() const { return static_cast<size_t>(grid_.cells()) * grid_.dims(); }
+  size_t tape_bytes() const override {
+    return static_cast<size_t>(grid_.cells()) * grid_.dims() * sizeof(V);
+  }
 
-  std::vector<Region> state() const {
+  std::vector<Region> state() const override {
     return {{phi_.data(), span_ * sizeof(V)}, {change_.data(), span_ * grid_.dims() * sizeof(V)}};
   }
 
-  bool step(Moment now, V* tape) {
+  bool step(Moment now, void* memory) override {
+    V* tape = static_cast<V*>(memory);
     for (int axis = 2; axis >= grid_.first_axis; --axis) {
       if (now.stage != latest_stage_) coefficients_[axis] = coefficients_of(now.stage, axis);
       const Coefficients<V>& c = coefficients_[axis];
@@ -88,11 +89,12 @@ class ImageLanes {
     return true;
   }
 
-  void reverse_step(int stage, const V* tape) {
+  void reverse_step(int stage, const void* memory) override {
+    const V* tape = static_cast<const V*>(memory);
     const Scratch<V> work{scratch_.data(), {}};
     StageGradient<V> total{};
     const V* first = tape;
-    tape += tape_size();
+    tape += tape_bytes() / sizeof(V);
     for (int axis = grid_.first_axis; axis < 3; ++axis) {
       const Coefficients<V> c = coefficients_of(stage, axis);
       for (auto place = order_[axis].rbegin(); place != order_[axis].rend(); ++place) {

@@ -11,16 +11,14 @@
 namespace ch {
 
 template <class V>
-class LineLanes {
+class LineLanes final : public Layout {
  public:
-  using Vector = V;
   static constexpr int kImages = 1;
-  static constexpr bool kReverses = true;
 
   LineLanes(const ChProblem& p, Team& team)
       : p_(p), grid_(p), solver_(LineSolver<V>::of(p)), team_(team), desks_(team.size()) {}
 
-  void load(int64_t image) {
+  void load(int64_t image) override {
     image_ = image;
     const uint8_t* movable = in_image<const uint8_t>(p_.movable);
     if (!p_.result) own_phi_.reserve(grid_.cells());
@@ -55,7 +53,7 @@ class LineLanes {
     if (p_.grad_fidelity) grad_fidelity_.assign_zeros(packed_);
   }
 
-  void store() {
+  void store() override {
     T* report = static_cast<T*>(p_.report) + image_ * kChReportSize;
     for (const Desk& desk : desks_) {
       for (int lane = 0; lane < L::kCount; ++lane) {
@@ -67,13 +65,14 @@ class LineLanes {
     add_packed(grad_fidelity_, p_.grad_fidelity);
   }
 
-  size_t tape_size() const { return packed_; }
+  size_t tape_bytes() const override { return packed_ * sizeof(V); }
 
-  std::vector<Region> state() const {
+  std::vector<Region> state() const override {
     return {{phi_, grid_.cells() * sizeof(T)}, {change_.data(), packed_ * sizeof(V)}};
   }
 
-  bool step(Moment now, V* tape) {
+  bool step(Moment now, void* memory) override {
+    V* tape = static_cast<V*>(memory);
     std::atomic<bool> converged{true};
     for (const Sweep& sweep : sweeps_) {
       const Coefficients<V> c = coefficients_of(now.stage, sweep.axis);
@@ -90,7 +89,8 @@ class LineLanes {
     return converged;
   }
 
-  void reverse_step(int stage, const V* tape) {
+  void reverse_step(int stage, const void* memory) override {
+    const V* tape = static_cast<const V*>(memory);
     T* grad_phi = in_image<T>(p_.grad_start);
     StageGradient<V> total{};
     for (auto sweep = sweeps_.rbegin(); sweep != sweeps_.rend(); ++sweep) {

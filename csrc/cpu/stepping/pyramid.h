@@ -3,8 +3,9 @@
 
 #include <atomic>
 #include <deque>
+#include <functional>
 
-#include "../../api.h"
+#include "../../stepping/api.h"
 #include "../buffer.h"
 #include "../extent.h"
 
@@ -52,13 +53,14 @@ CH_INLINE void prolong_block(const Extent& coarse, const T* phi, int image, int 
 template <class T>
 class Pyramid {
  public:
+  // Runs the Cahn-Hilliard stages on the movable cells of a coarse level.
+  using Relax = std::function<void(const Extent&, T* phi, const uint8_t* movable)>;
+
   Pyramid(const ChRestore& options, Team& team)
       : confidence_(options.confidence), movable_below_(options.movable_below), team_(team) {}
 
-  // Fills the damaged cells of phi, which are zero on entry. relax(extent, phi, movable) runs the
-  // Cahn-Hilliard stages on a coarse level.
-  template <class Relax>
-  void fill(const Extent& extent, T* phi, const uint8_t* damaged, Relax relax) {
+  // Fills the damaged cells of phi, which are zero on entry.
+  void fill(const Extent& extent, T* phi, const uint8_t* damaged, const Relax& relax) {
     if (extent.is_point()) return;
     const Level& coarse = solve_level(
         0, extent, [=](size_t i) { return phi[i]; },
@@ -81,9 +83,9 @@ class Pyramid {
     Buffer<uint8_t> movable;
   };
 
-  template <class Weighted, class Weight, class Relax>
+  template <class Weighted, class Weight>
   const Level& solve_level(size_t depth, const Extent& fine, Weighted fine_weighted,
-                           Weight fine_weight, Relax relax) {
+                           Weight fine_weight, const Relax& relax) {
     if (depth == levels_.size()) levels_.emplace_back();
     Level& level = levels_[depth];
     const Extent extent = level.extent = fine.halved();

@@ -59,7 +59,20 @@ struct Region {
   size_t bytes;
 };
 
-template <class Layout>
+// Images in vector lanes, in one arrangement or another.
+class Layout {
+ public:
+  virtual ~Layout() = default;
+  virtual void load(int64_t first_image) = 0;
+  virtual void store() = 0;
+  // Returns whether every line converged. `tape` is null, or has room for `tape_bytes`.
+  virtual bool step(Moment now, void* tape) = 0;
+  // A layout that only runs forwards leaves these three alone.
+  virtual void reverse_step(int /*stage*/, const void* /*tape*/) {}
+  virtual size_t tape_bytes() const { return 0; }
+  virtual std::vector<Region> state() const { return {}; }
+};
+
 class Schedule {
  public:
   Schedule(const ChProblem& p, Layout& layout) : p_(p), layout_(layout) {
@@ -68,21 +81,16 @@ class Schedule {
 
   // Returns whether every line converged.
   bool run(size_t tape_budget) {
-    if constexpr (Layout::kReverses) {
-      if (p_.grad_result) return backward(tape_budget);
-    }
-    return advance(0, total_, nullptr);
+    return p_.grad_result ? backward(tape_budget) : advance(0, total_, nullptr);
   }
 
  private:
-  using V = typename Layout::Vector;
-
   // Undoing a step needs the values that it overwrote. They are taped one segment at a time,
   // recomputed from checkpoints, bit for bit: so the segments' length changes no result.
   bool backward(size_t tape_budget) {
     if (total_ == 0) return true;
-    const size_t per_step = std::max<size_t>(layout_.tape_size(), 1);
-    const int64_t affordable = tape_budget / (per_step * sizeof(V));
+    const size_t per_step = std::max<size_t>(layout_.tape_bytes(), 1);
+    const int64_t affordable = tape_budget / per_step;
     const int64_t balanced = static_cast<int64_t>(std::sqrt(2.0 * total_)) + 1;
     const int64_t segment = std::max<int64_t>(1, std::min(total_, std::max(affordable, balanced)));
     const int64_t checkpoints = (total_ - 1) / segment;
@@ -125,10 +133,10 @@ class Schedule {
     return {stage, step < kEarlySteps};
   }
 
-  bool advance(int64_t begin, int64_t end, V* tape) {
+  bool advance(int64_t begin, int64_t end, char* tape) {
     for (int64_t step = begin; step < end; ++step) {
       if (!layout_.step(moment_of(step), tape) || cancelled(p_)) return false;
-      if (tape) tape += layout_.tape_size();
+      if (tape) tape += layout_.tape_bytes();
     }
     return true;
   }
@@ -136,8 +144,7 @@ class Schedule {
   const ChProblem& p_;
   Layout& layout_;
   int64_t total_ = 0;
-  Buffer<V> tape_;
-  Buffer<char> saved_;
+  Buffer<char> tape_, saved_;
 };
 
 }  // namespace ch

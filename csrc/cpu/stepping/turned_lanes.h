@@ -12,11 +12,9 @@
 namespace ch {
 
 template <class V>
-class TurnedLanes {
+class TurnedLanes final : public Layout {
  public:
-  using Vector = V;
   static constexpr int kImages = 1;
-  static constexpr bool kReverses = false;
 
   TurnedLanes(const ChProblem& p, Team&) : p_(p), solver_(LineSolver<V>::of(p)) {
     for (int k = 0; k < 2; ++k) {
@@ -30,7 +28,7 @@ class TurnedLanes {
     scratch_.reserve(longest * kScratchSlots);
   }
 
-  void load(int64_t image) {
+  void load(int64_t image) override {
     first_ = image * sweeps_[0].length * sweeps_[0].lines;
     image_ = image;
     worst_ = Outcome<V>{};
@@ -49,7 +47,7 @@ class TurnedLanes {
     }
   }
 
-  void store() {
+  void store() override {
     T* report = static_cast<T*>(p_.report) + image_ * kChReportSize;
     for (int lane = 0; lane < kLanes; ++lane) {
       report[kChIterations] = max(report[kChIterations], worst_.iterations[lane]);
@@ -60,9 +58,7 @@ class TurnedLanes {
     });
   }
 
-  size_t tape_size() const { return 0; }
-
-  bool step(Moment now, V*) {
+  bool step(Moment now, void*) override {
     const auto at_stage = [&](const void* all) {
       return splat<V>(static_cast<const T*>(all)[image_ * p_.stages + now.stage]);
     };

@@ -1,5 +1,7 @@
 // A time-stepping preset in one call, from pixels to pixels. paper.py and multiscale.py in
 // torch_ch/_stepping/ state it.
+#pragma once
+
 #include <memory>
 
 #include "../../stepping/grid.h"
@@ -9,7 +11,6 @@
 #include "solve.h"
 
 namespace ch {
-namespace {
 
 template <class T>
 struct Scaling {
@@ -210,14 +211,4 @@ void restore(const ChProblem& p, ChImages& images, const ChRestore& preset) {
   if (failed < p.images) note(images, kChUnsettled);
 }
 
-}  // namespace
 }  // namespace ch
-
-CH_EXPORT int32_t ch_restore(const ChProblem* p, ChImages* images, const ChRestore* preset) {
-  return ch::guarded([=] {
-    ch::with_pixel_type(*images, [=](auto pixel) {
-      using Pixel = decltype(pixel);
-      ch::restore<ch::Working<Pixel>, Pixel>(*p, *images, *preset);
-    });
-  });
-}
