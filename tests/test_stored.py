@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from helpers import ROOT, checkpoints, close
 
 from torch_ch import CHInpaint, damage
 from torch_ch._detect.dust_network import DustNetwork
-from torch_ch._experiments import accuracy, run
+from torch_ch._experiments import accuracy, run, suite
 from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
 from torch_ch._learned.layer import LearnedInpaint
@@ -159,6 +160,12 @@ def test_a_version_3_checkpoint_keeps_its_classifier_and_its_folders_classes(rel
     assert image.shape == (3, 8, 6) and label == 2
 
 
+def test_evaluate_reads_a_checkpoint_once_for_its_model_and_its_classes():
+    with mock.patch("torch.load", wraps=torch.load) as load:
+        (contender,) = suite.contenders([STORED / "folder_v3.ckpt"], None, (), None, {}, ())
+    assert load.call_count == 1 and contender.data_state["classes"][2] == "coffee"
+
+
 def test_a_version_3_layer_still_finds_the_damage(released):
     images, rows = released["images"], torch.arange(released["images"].shape[-2])[:, None] == 3
     expected = CHInpaint(passes=1)(images, rows.expand(images.shape))
@@ -228,7 +235,7 @@ def test_pickled_layers_transforms_and_infos_still_work(objects, released, third
 
 
 def test_pickled_data_modules_keep_their_images(objects, third):
-    folder, digits = objects["folder"], objects["digits"]
+    folder, digits = pickle.loads(pickle.dumps(objects["folder"])), objects["digits"]
     batch = next(iter(folder.test_dataloader()[0]))
     assert all(map(torch.equal, batch, third["folder_batch"]))
     state = folder.state_dict()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from .. import _peers, damage
-from .._core.types import Preset
+from .._core.choices import Preset
 from .._inpaint import inpaint
 from ..training import ImageDataModule
 from ..training._damages import masks

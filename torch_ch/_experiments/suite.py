@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._files.tensors import read_tensors
 from ..training import ImageClassifier, ImageDataModule, _weights
 from ..training._damages import SUITE
 from ..training._digits import SUBSET_NOTICE
@@ -40,10 +39,8 @@ def contenders(
     if not checkpoints:
         found, fills = [_own_model(options, weights)], fills or ("none", "default")
     else:
-        found = [
-            Contender(str(path), load(path, **options), _weights.data_state(read_tensors(path)))
-            for path in checkpoints
-        ]
+        models = [(path, load(path, **options)) for path in checkpoints]
+        found = [Contender(str(path), model, model._data_state or {}) for path, model in models]
     return [_behind(fill, one, len(found) > 1) for one in found for fill in fills] or found
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.types import Scheme
+from .._core.choices import Scheme
 from .._inpaint import inpaint
 from ..damage import stripes
 from .content import Section, Table, panels

@@ -11,7 +11,7 @@ from .._core.options import count, number
 from .._mlp import MLP
 from .._module import CHInpaint
 from . import _networks
-from ._datamodule import ImageDataModule
+from ._datamodule import ImageDataModule, data_state
 from ._fills import make_fill
 from ._guess import GuessNetwork
 from ._loader import Batch
@@ -43,6 +43,7 @@ class ImageClassifier(LightningModule):
     # What an object that was pickled without these has.
     _frozen = _checked = False
     _normal: tuple[list[float], list[float]] | None = None
+    _data_state: dict[str, Any] | None = None  # of the checkpoint that it was loaded from
 
     def __init__(
         self,
@@ -142,7 +143,7 @@ class ImageClassifier(LightningModule):
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(data, ImageDataModule):
             learning = self.trainer.state.fn == "fit" and not self._frozen
-            data._check_outputs(logits.shape[1], learning=learning)
+            data._source.check_outputs(logits.shape[1], learning=learning)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         image, mask, label, _ = batch
@@ -222,6 +223,7 @@ class ImageClassifier(LightningModule):
         version = checkpoint.get(_FORMAT_KEY, 1)
         if version > _FORMAT_VERSION:
             raise ValueError("this checkpoint was written by a newer torch_ch; upgrade to read it")
+        self._data_state = data_state(checkpoint)
         by_options = isinstance(self.hparams["filter"], dict)
         if version == 1 and by_options and isinstance(self.filter, CHInpaint):
             self.filter._keep_meaning_of_version_1()

@@ -1,20 +1,19 @@
 """Digits, or a folder of images by class, with damage."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._core.options import count
-from . import _damages, _folder
+from . import _damages
 from ._digits import Digits, load_digits
 from ._loader import DamagedImages, Selection, check_validation_share, loader
-
-_MOST_PIXELS = 2**21  # in an evaluation batch from a folder
+from ._sources import DigitSource, FolderSource
 
 
 class ImageDataModule(LightningDataModule):
@@ -44,7 +43,7 @@ class ImageDataModule(LightningDataModule):
 
     # What an object that was pickled without these has.
     folder: Path | None = None
-    _trained_on: Tensor | None = None
+    _folder_source: FolderSource | None = None
 
     def __init__(
         self,
@@ -80,12 +79,7 @@ class ImageDataModule(LightningDataModule):
             _damages.masks(name, seed, torch.arange(1))  # a misspelt name fails now
         if folder is not None:
             self.folder = Path(folder).expanduser()
-            self._parts = _folder.parts_of(self.folder)
-            self._size = None if size is None else _height_and_width(size)
-            self._channels = None if channels is None else count("channels", channels, 1)
-            self._classes = None if classes is None else _folder.class_names(classes)
-            self._order_is_known = classes is not None
-            self._opened: dict[str, _folder.Folder] = {}
+            self._folder_source = FolderSource(self.folder, size, channels, classes)
 
     @property
     def digits(self) -> Digits:
@@ -93,131 +87,61 @@ class ImageDataModule(LightningDataModule):
             self._digits = load_digits(self._dataset, self._data_dir)
         return self._digits
 
+    @property
+    def _source(self) -> DigitSource | FolderSource:
+        return self._folder_source or DigitSource(lambda: self.digits)
+
     def train_dataloader(self) -> DataLoader[Any]:
-        selection = self._training(held_out=False)
-        if isinstance(selection.images, _folder.Folder):
-            seen = selection.images.fingerprints[selection.chosen]
-            before = [] if self._trained_on is None else [self._trained_on]
-            self._trained_on = torch.cat([*before, seen]).unique()
-        return self._loader(selection, self._train_damage, training=True)
+        selection = self._source.training(self._validation_share)
+        own = math.ceil(len(selection.chosen) / (self.trainer.world_size if self.trainer else 1))
+        lone = self._source.drops_lone_image and own > 1 and own % self._batch_size == 1
+        options = {"training": True, "batch_size": self._batch_size, "drop_last": lone}
+        return self._loader(selection, self._train_damage, **options)
 
     def val_dataloader(self) -> list[DataLoader[Any]]:
-        apart = self.folder is not None and "val" in self._parts
-        selection = self._whole("val") if apart else self._training(held_out=True)
-        return [self._loader(selection, name) for name in self.damages if len(selection.chosen)]
+        selection = self._source.validation(self._validation_share)
+        return self._under_each_damage(selection) if len(selection.chosen) else []
 
     def test_dataloader(self) -> list[DataLoader[Any]]:
-        selection = self._test()
-        return [self._loader(selection, name) for name in self.damages]
+        return self._under_each_damage(self._source.test())
 
     def predict_dataloader(self) -> list[DataLoader[Any]]:
         return self.test_dataloader()
 
     def state_dict(self) -> dict[str, Any]:
         """What makes another folder look to a model as this one did."""
-        if self.folder is None:
-            return {}
-        return {
-            "size": self._size,
-            "channels": self._channels,
-            "classes": self._classes,
-            "order_is_known": self._order_is_known,
-            "trained_on": self._trained_on,
-        }
+        return self._source.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if not state_dict:
-            return
-        if self.folder is None:
-            raise ValueError("this checkpoint was trained on a folder of images; name a folder")
-        self._size = self._size or state_dict["size"]
-        self._channels = self._channels or state_dict["channels"]
-        self._classes = self._classes or state_dict["classes"]
-        self._order_is_known |= state_dict["order_is_known"]
-        self._trained_on = state_dict["trained_on"]
+        if state_dict:
+            self._source.load_state(state_dict)
 
-    def _check_outputs(self, outputs: int, *, learning: bool) -> None:
-        """With outputs to spare, only training or a list of names says which class is which."""
-        classes = 10 if self.folder is None else len(self._classes or ())
-        if outputs < classes:
-            raise ValueError(
-                f"the classifier has {outputs} outputs for {classes} classes; give it one for "
-                "each, as torchvision's num_classes does"
-            )
-        if self.folder is None:
-            return
-        self._order_is_known |= learning
-        if outputs > classes and not self._order_is_known:
-            raise ValueError(
-                f"the classifier has {outputs} outputs and {self.folder} has {classes} classes, so "
-                "which is which is unknown; give `classes`, the names in the order of the outputs"
-            )
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the folder's attributes beside the module's own."""
+        state = dict(vars(self))
+        source = state.pop("_folder_source", None)
+        return state if source is None else state | vars(source)
 
-    def _open(self, part: str) -> _folder.Folder:
-        if part not in self._parts:
-            raise ValueError(f"{self.folder} has no {part} folder")
-        if part not in self._opened:
-            if self._classes is None or self._size is None:
-                first = _folder.paths_by_class(next(iter(self._parts.values())))
-                self._classes = self._classes or list(first)
-                self._size = self._size or _folder.usual_size(
-                    [path for paths in first.values() for path in paths]
-                )
-            root = self._parts[part]
-            self._opened[part] = _folder.Folder(root, self._classes, self._size, self._channels)
-            self._channels = self._opened[part].channels
-        return self._opened[part]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.folder is not None:
+            self._folder_source = FolderSource.taken_from(vars(self))
 
-    def _whole(self, part: str) -> Selection:
-        images = self._open(part)
-        return Selection(images, images.labels, torch.arange(len(images.labels)))
+    def _under_each_damage(self, selection: Selection) -> list[DataLoader[Any]]:
+        size = self._source.evaluation_batch_size(self._eval_batch_size)
+        return [
+            self._loader(selection, name, training=False, batch_size=size) for name in self.damages
+        ]
 
-    def _training(self, *, held_out: bool) -> Selection:
-        if self.folder is None:
-            images, labels = self.digits[:2]
-            index = torch.arange(len(labels))
-            kept = round(len(labels) * (1 - self._validation_share))
-            return Selection(images, labels, index[kept:] if held_out else index[:kept])
-        folder = self._open("train")
-        held = folder.held_out(0 if "val" in self._parts else self._validation_share)
-        return Selection(folder, folder.labels, (held == held_out).nonzero()[:, 0])
-
-    def _test(self) -> Selection:
-        if self.folder is None:
-            images, labels = self.digits[2:4]
-            return Selection(images, labels, torch.arange(len(labels)))
-        part = list(self._parts)[-1]
-        if part != "train" or self._trained_on is None:
-            return self._whole(part)
-        folder = self._open(part)
-        unseen = ~torch.isin(folder.fingerprints, self._trained_on.cpu())
-        if not unseen.any():
-            raise ValueError(f"the model was trained on every image in {self.folder}; name another")
-        return Selection(folder, folder.labels, unseen.nonzero()[:, 0])
-
-    def _loader(
-        self, selection: Selection, damage: str, *, training: bool = False
-    ) -> DataLoader[Any]:
-        batch_size = self._batch_size if training else self._eval_batch_size
-        if isinstance(selection.images, _folder.Folder) and not training:
-            batch_size = min(batch_size, math.ceil(_MOST_PIXELS / math.prod(selection.images.size)))
-        own = math.ceil(len(selection.chosen) / (self.trainer.world_size if self.trainer else 1))
-        # Batch normalisation cannot train on a last batch of one image.
-        lone = self.folder is not None and training and own > 1 and own % batch_size == 1
+    def _loader(self, selection: Selection, damage: str, **options: Any) -> DataLoader[Any]:
+        images = DamagedImages(selection, damage, self._seed)
         return loader(
-            DamagedImages(selection, damage, self._seed),
-            self.trainer,
-            training=training,
-            seed=self._seed,
-            batch_size=batch_size,
-            num_workers=self._num_workers,
-            drop_last=lone,
+            images, self.trainer, seed=self._seed, num_workers=self._num_workers, **options
         )
 
 
-def _height_and_width(size: int | tuple[int, int]) -> tuple[int, int]:
-    height, width = size if isinstance(size, (tuple, list)) else (size, size)
-    return count("size", height, 1), count("size", width, 1)
+def data_state(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    return checkpoint.get(ImageDataModule.__qualname__, {})
 
 
 DigitsDataModule = ImageDataModule

@@ -45,7 +45,7 @@ class PredictionWriter(BasePredictionWriter):
 
 
 def _table(data: ImageDataModule, rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    images, _, chosen = data._test()
+    images, _, chosen = data._source.test()
     if not isinstance(images, Folder):
         return [("damage", *_COLUMNS), *rows]
     names = dict(enumerate(images.classes))

@@ -1,6 +1,5 @@
 """Weights from users' files, refused whole if they do not fit."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import nn
 
 from .._files.tensors import load_whole, read_tensors
 from ._classifier import _FORMAT_KEY, ImageClassifier
-from ._datamodule import ImageDataModule
+from ._datamodule import data_state
 
 
 def load_classifier(classifier: nn.Module, path: Path) -> dict[str, Any]:
@@ -21,10 +20,6 @@ def load_classifier(classifier: nn.Module, path: Path) -> dict[str, Any]:
         state = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
     load_whole(classifier, state, path, "name the model, and the arguments, that it was made with")
     return data_state(stored)
-
-
-def data_state(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    return checkpoint.get(ImageDataModule.__qualname__, {})
 
 
 def has_random_classifier(model: ImageClassifier) -> bool:
