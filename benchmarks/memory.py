@@ -14,7 +14,7 @@ from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 
 from torch_ch import damage, inpaint
-from torch_ch._core.types import Preset
+from torch_ch._core.choices import Preset
 from torch_ch._experiments.content import Table
 from torch_ch._peers import PEERS
 

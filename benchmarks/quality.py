@@ -15,7 +15,7 @@ import torch
 from PIL import Image, ImageDraw
 
 from torch_ch import ConvergenceError, damage, inpaint
-from torch_ch._core.types import Scheme
+from torch_ch._core.choices import Scheme
 from torch_ch._experiments import classifiers
 from torch_ch._experiments.content import Table
 from torch_ch._learned.layer import LearnedInpaint

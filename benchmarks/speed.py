@@ -14,7 +14,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ch import damage, inpaint
-from torch_ch._core.types import Preset
+from torch_ch._core.choices import Preset
 from torch_ch._experiments.content import Table
 from torch_ch._native.library import runnable_instruction_sets
 from torch_ch._peers import fill_each

@@ -71,3 +71,11 @@ def test_the_info_keeps_its_fields_and_shapes(preset):
     assert (backend, change, energy) == ("native", None, None)
     assert (iterations.shape, residual.shape, steps.shape) == ((2,), (2,), (2, 2))
     assert info.preset == pickle.loads(pickle.dumps(info)).preset == preset
+
+
+def test_the_info_names_the_tensor_code_in_forward_mode():
+    image, mask = field(6, 7), speckle(6, 7)
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(image, image)
+        assert inpaint(dual, mask, return_info=True)[1].backend == "torch"
+    assert inpaint(image, mask, return_info=True)[1].backend == "native"

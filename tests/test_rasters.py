@@ -1,6 +1,7 @@
 """Files whose values are not all data, and TIFFs with structure."""
 
 import warnings
+from collections import Counter
 
 import imagecodecs
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import tifffile
 from click.testing import CliRunner
 from helpers import command
-from hypothesis import HealthCheck, example, given, settings
+from hypothesis import HealthCheck, example, given, reject, settings
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -192,13 +193,23 @@ def test_bands_in_npy_follow_the_mask():
     assert "axes" in command("inpaint", "in.npy", "--mask", "hole.png", "-o", "x.npy", status=1)
 
 
+TRUNCATED_BITS = {"dtype": "bool", "compression": None, "flavour": {"truncate": True}, "layout": {}}
+TRUNCATED_BITS |= {"predictor": False, "byteorder": "<"}
+
+
 def tags_of(tiff):
     moving = ("Offsets", "ByteCounts")
     pages = [page.aspage() for page in tiff.pages]
     return [{t.name: str(t.value) for t in p.tags if not t.name.endswith(moving)} for p in pages]
 
 
-@settings(max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture])
+def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples():
+    outcomes = Counter()
+    check_any_tiff(outcomes)
+    assert outcomes["restored"] >= 100 and outcomes["refused"] <= 20, outcomes
+
+
+@settings(max_examples=120, suppress_health_check=[HealthCheck.filter_too_much])
 @given(
     axes=st.sampled_from(["YX", "YXS", "SYX", "ZYX", "TZCYX", "ZYXS", "CYX", "TSYX"]),
     dtype=st.sampled_from(
@@ -212,11 +223,9 @@ def tags_of(tiff):
     predictor=st.booleans(),
     byteorder=st.sampled_from("<>"),
 )
-@example("YX", "bool", None, {"truncate": True}, {}, False, "<")
-@example("ZYX", "bool", None, {"truncate": True}, {}, False, "<")
-def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples(
-    axes, dtype, compression, flavour, layout, predictor, byteorder
-):
+@example(axes="YX", **TRUNCATED_BITS)
+@example(axes="ZYX", **TRUNCATED_BITS)
+def check_any_tiff(outcomes, axes, dtype, compression, flavour, layout, predictor, byteorder):
     shape = [{"Y": 40, "X": 56, "S": 3, "Z": 4}.get(axis, 2) for axis in axes]
     before = (
         (100 * np.random.default_rng(0).random(shape) - 50 * (dtype == "bool"))
@@ -234,13 +243,15 @@ def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples(
             warnings.simplefilter("ignore")
             tifffile.imwrite("in.tif", before, metadata={"axes": axes}, extratags=tags, **options)
     except (ValueError, NotImplementedError, tifffile.OmeXmlError):
-        return  # there is no such file
+        reject()  # there is no such file, so another is drawn
     run = CliRunner().invoke(cli, "inpaint in.tif --mask hole.png -o out.tif --overwrite")
     if dtype == "bool" and axes.endswith("S"):
         assert run.exit_code == 1 and "one bit" in run.output
+        outcomes["refused"] += 1
         return
     if dtype == "bool" and "truncate" in flavour and set(axes) & set("TZC"):
         assert run.exit_code == 1 and "corrupt" in run.output  # tifffile cannot read it either
+        outcomes["refused"] += 1
         return
     assert run.exit_code == 0 and "warning" not in run.output, run.output
     hole = HOLE.reshape([n if axis in "YX" else 1 for axis, n in zip(axes, shape, strict=True)])
@@ -250,6 +261,7 @@ def test_any_tiff_comes_back_with_its_shape_tags_and_known_samples(
     assert np.array_equal(np.where(hole, before, after), before)
     planes = np.moveaxis(after != before, [axes.index("Y"), axes.index("X")], [-2, -1])
     assert planes.any((-2, -1)).all()
+    outcomes["restored"] += 1
 
 
 @pytest.mark.parametrize("options", [{"compression": "jpeg"}, {"compression": "webp"}])

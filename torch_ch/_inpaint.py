@@ -15,9 +15,10 @@ from ._call import Fields, Info, returned
 from ._core import arrays
 from ._core import options as _options
 from ._core.checks import check_mask
+from ._core.choices import Backend, Preset, Scheme, Tone
 from ._core.options import Options, PerStage, Steps
 from ._core.pixels import as_truth
-from ._core.types import Array, Backend, InpaintOptions, Preset, Scheme, Tone
+from ._core.types import Array, InpaintOptions
 from ._presets import Plan
 
 MAPS = ("ignore", "initial_guess", "fidelity")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._core.types import Kind
+from .._core.choices import Kind
 from .._detect.function import DEFAULT_SENSITIVITY, checked, detect
 from .._files import masks
 from .._files.page import FileProblem, Page

@@ -7,11 +7,12 @@ import sys
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 from tqdm import tqdm
 
+from .._core.choices import Kind, Preset, Tone
 from .._files.formats import MAX_PIXELS, WRITERS
 from .._files.masks import parse_colour
 from .jobs import Job, describe, plan
@@ -43,7 +44,7 @@ def _parsed_spacing(
 def _parsed_kinds(
     context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
 ) -> tuple[str, ...]:
-    kind = click.Choice(["dust", "lines", "pixels"], case_sensitive=False)
+    kind = click.Choice(sorted(get_args(Kind)), case_sensitive=False)
     return tuple(kind(x.strip(), parameter, context) for text in texts for x in text.split(","))
 
 
@@ -76,7 +77,7 @@ def _parsed_kinds(
 @click.option(
     "--detect",
     multiple=True,
-    metavar="[dust|lines|pixels]",
+    metavar=f"[{'|'.join(sorted(get_args(Kind)))}]",
     callback=_parsed_kinds,
     help="Find this kind of damage; may be repeated. See it with --compare and --save-mask.",
 )
@@ -92,13 +93,13 @@ def _parsed_kinds(
 @click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
 @click.option(
     "--tone",
-    type=click.Choice(["auto", "binary", "grey", "gray", "labels"]),
+    type=click.Choice(get_args(Tone)),
     default="auto",
     help="Two levels, smooth, or only the classes that the image has.",
 )
 @click.option(
     "--preset",
-    type=click.Choice(["auto", "steered", "smooth", "multiscale", "paper"]),
+    type=click.Choice(get_args(Preset)),
     default="auto",
     help="The solver's settings.",
 )

@@ -4,20 +4,21 @@ import math
 import numbers
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .checks import check_number
+from .choices import Backend
 
 PerStage = float | Sequence[float] | Tensor
 Steps = int | Sequence[int]
 Options = Mapping[str, Any]
 """The keywords that a call sets. What it leaves to the preset is missing."""
 
-BACKENDS = ("auto", "native", "torch")
+BACKENDS = get_args(Backend)
 
 
 # isinstance takes tuples here: older versions of torch.compile cannot evaluate X | Y.

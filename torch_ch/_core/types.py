@@ -1,19 +1,15 @@
-"""The choices and keywords of the public functions, for type checkers."""
+"""The arrays and keywords of the public functions, for type checkers."""
 
 from collections.abc import Sequence
-from typing import Literal, TypedDict
+from typing import TypedDict
 
 import numpy as np
 from torch import Tensor
 
+from .choices import Backend, Kind, Preset, Scheme, Tone
 from .options import PerStage, Steps
 
 Array = Tensor | np.ndarray
-Preset = Literal["auto", "steered", "smooth", "multiscale", "paper"]
-Scheme = Literal["red_black", "sequential", "unsplit"]
-Backend = Literal["auto", "native", "torch"]
-Tone = Literal["auto", "binary", "grey", "gray", "labels"]
-Kind = Literal["lines", "pixels", "dust"]
 Kinds = Kind | Sequence[Kind]
 
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, overload
+from importlib import import_module
+from typing import Any, get_args, overload
 
 import numpy as np
 import torch
@@ -14,18 +13,14 @@ from torch import Tensor
 from .._core import arrays, registration
 from .._core import options as _options
 from .._core.checks import check_mask
+from .._core.choices import Kind
 from .._core.pixels import as_truth, in_working_dtype
 from .._core.tracing import is_plain
 from .._core.types import Array, Kinds
-from . import dust, lines, pixels
-from .planes import SAMPLES_AT_ONCE, in_each_plane
+from .planes import SAMPLES_AT_ONCE
 
-# Each sees the image without what those before it found.
-_FINDERS: dict[str, Callable[[Tensor, float], Tensor]] = {
-    "pixels": functools.partial(in_each_plane, pixels.find),
-    "lines": functools.partial(in_each_plane, lines.find),
-    "dust": dust.find,
-}
+# Each kind has a module of its name, whose `find` sees the image without what was found before.
+_FINDERS = {kind: import_module(f".{kind}", __package__).find for kind in get_args(Kind)}
 DEFAULT_SENSITIVITY = 0.5
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .planes import in_each_plane
 from .runs import Runs, Sides, bridged, long_runs, sides
 
 _SHORTEST_LINE = 8
@@ -13,6 +14,7 @@ _FAINTEST = 0.02  # of the range
 _RUNS_AT_ONCE = 20_000
 
 
+@in_each_plane
 def find(images: Tensor, caution: float) -> Tensor:
     planes = images.numpy(force=True)
     rows, columns = np.zeros(planes.shape, bool), np.zeros(planes.shape, bool)

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from .._core.pixels import known_range
 from .._core.tiles import in_tiles
+from .planes import in_each_plane
 from .windows import around, within
 
 Windows = tuple[tuple[int, int, int], ...]  # the height, width and least white of each
@@ -23,6 +24,7 @@ _TEXTURE = 1.3  # and by this many times their spread
 _in_tiles = functools.partial(in_tiles, side=512, margin=4)
 
 
+@in_each_plane
 def find(planes: Tensor, caution: float) -> Tensor:
     both = torch.cat([planes, 1 - planes])  # pepper is the salt of the negative
     density, on_darker, on_smooth = _salt_densities(both)

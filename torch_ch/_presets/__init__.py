@@ -5,11 +5,12 @@ them and returns a Plan.
 """
 
 from types import ModuleType
-from typing import Protocol
+from typing import Protocol, get_args
 
 from torch import Tensor
 
 from .._call import Fields, Info
+from .._core.choices import Tone
 from .._core.options import BACKENDS, Options, check_choice
 from . import multiscale, paper, smooth, steered
 
@@ -29,7 +30,7 @@ PRESETS: dict[str, ModuleType] = {
     "multiscale": multiscale,
 }
 _EVERYWHERE = ("backend", "return_info", "value_range", "channel_axis", "tone")
-_TONES = ("auto", "binary", "grey", "gray", "labels")
+_TONES = get_args(Tone)
 
 
 def chosen(name: str, options: Options) -> str:

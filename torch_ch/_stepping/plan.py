@@ -1,13 +1,14 @@
 """What `evolve` and the presets that step in time share: their options, and their call."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
 from .._call import Fields, Info
 from .._core import options as _options
+from .._core.choices import Scheme
 from .._core.options import Options, Schedule
 from .._core.pixels import working_dtype
 from .arguments import Inputs, Settings
@@ -19,7 +20,7 @@ OPTIONS = (
     *("tolerance", "stop_tolerance", "max_iterations", "return_history", "learnable"),
 )
 MAX_ITERATIONS = 2000
-_SCHEMES = ("red_black", "sequential", "unsplit")
+_SCHEMES = get_args(Scheme)
 _FLOAT64_TOLERANCE = 1e-11
 
 

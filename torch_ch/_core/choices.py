@@ -1,0 +1,9 @@
+"""Every choice by name. The command reads them too, so this file must not import torch."""
+
+from typing import Literal
+
+Preset = Literal["auto", "steered", "smooth", "multiscale", "paper"]
+Scheme = Literal["red_black", "sequential", "unsplit"]
+Backend = Literal["auto", "native", "torch"]
+Tone = Literal["auto", "binary", "grey", "gray", "labels"]
+Kind = Literal["pixels", "lines", "dust"]  # in the order in which they are looked for
