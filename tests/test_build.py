@@ -12,10 +12,13 @@ from helpers import ROOT
 
 from torch_ch import inpaint
 from torch_ch._native import library, sources
-from torch_ch._native.calls import as_structure
+from torch_ch._native.calls import structure_for
 from torch_ch._native.images import ChImages
-from torch_ch._steady import passes, smooth
 from torch_ch._steady.native_fill import ChFill
+from torch_ch._steady.passes import Steered, Visit
+from torch_ch._steady.pyramid import Holding
+from torch_ch._steady.smooth import Smooth
+from torch_ch._steady.steering import Steering
 from torch_ch._stepping.abi import ChProblem
 from torch_ch._stepping.cuda_backend import _ChWorkspace
 from torch_ch._stepping.fused import ChRestore
@@ -141,12 +144,11 @@ def declared_in_c(name):
             yield field.partition("[")[0], own
 
 
-STEERED = as_structure(passes.CONSTANTS[2])
-CONSTANTS = [STEERED, STEERED.first, STEERED.steering, as_structure(smooth.CONSTANTS)]
+CONSTANTS = map(structure_for, (Visit, Steering, Steered, Smooth, Holding))
 
 
 @pytest.mark.parametrize(
-    "structure", [ChImages, ChProblem, ChRestore, _ChWorkspace, ChFill, *map(type, CONSTANTS)]
+    "structure", [ChImages, ChProblem, ChRestore, _ChWorkspace, ChFill, *CONSTANTS]
 )
 def test_python_and_c_declare_the_same_fields(structure):
     def plain(kind):

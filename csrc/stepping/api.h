@@ -42,7 +42,7 @@ struct ChRestore {
   int32_t coarse_to_fine;
   double confidence, movable_below, blown_up;
   double treatment_from[2];  // the shares of variance at which the second and the third begin
-  double treatments[3][3];   // amplitude, base and contrast
+  double treatments[3][4];   // amplitude, base, contrast, and whether thin samples hold
   const void* fidelity;      // (images), or null to hold known pixels still
 };
 

@@ -153,7 +153,7 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
                          0.24,
                          2.5,
                          {0.75, 0.99},
-                         {{1, 0, 1}, {1, 0, 1}, {1, 0, 4}},
+                         {{1, 0, 1, 1}, {1, 0, 1, 0}, {1, 0, 4, 0}},
                          pinned ? nullptr : fidelity.data()};
   p.degenerate = p.logarithmic = false;
   report.assign(p.images * (kChReportSize + p.stages), 0);
@@ -180,7 +180,7 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
   fill.tone = smooth ? kChGrey : below(3);
   fill.clamps = !smooth;
   fill.channels = below(2) ? 1 : p.images;
-  fill.movable_below = smooth ? 1e-12 : 0.1;
+  fill.holding = {smooth ? 1e30 : between(2, 20), between(0.1, 1), 1e-12};
   fill.contrast = 4;
   for (double& size : fill.spacing) size = below(4) ? 1 : 3;
   fill.steered = smooth ? nullptr : &steered;

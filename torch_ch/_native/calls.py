@@ -13,13 +13,18 @@ _BRIEF = 4e6  # cell updates: a few hundredths of a second
 
 
 @functools.cache
+def structure_for(form: type) -> type[ctypes.Structure]:
+    """A named tuple of numbers, and of other such tuples, in C's layout."""
+    scalars = {int: ctypes.c_int32, float: ctypes.c_double}
+    kinds = form.__annotations__.items()
+    fields = [(name, scalars.get(kind) or structure_for(kind)) for name, kind in kinds]
+    return type(f"Ch{form.__name__}", (ctypes.Structure,), {"_fields_": fields})
+
+
+@functools.lru_cache(maxsize=None, typed=True)
 def as_structure(constants: Any) -> ctypes.Structure:
-    """A named tuple of numbers, and of other such tuples, in C's layout. It is never freed."""
-    types = {int: ctypes.c_int32, float: ctypes.c_double}
-    values = [as_structure(x) if isinstance(x, tuple) else x for x in constants]
-    declared = zip(type(constants).__annotations__.items(), values, strict=True)
-    fields = [(name, types.get(kind, type(x))) for (name, kind), x in declared]
-    return type(f"Ch{type(constants).__name__}", (ctypes.Structure,), {"_fields_": fields})(*values)
+    """It is never freed, so its address stays good."""
+    return structure_for(type(constants))(*constants)
 
 
 def attach(structure: ctypes.Structure, **arrays: Tensor | None) -> None:

@@ -52,6 +52,13 @@ class Grid:
         """The smallest spacing of an axis that has more than one cell."""
         return min([self.spacing[axis] for axis in self.long_axes] or [1.0])
 
+    def largest_around(self, x: Tensor) -> Tensor:
+        """Of each cell and those that touch it, but not across a wall. `x` is not negative."""
+        for axis in self.long_axes:
+            joined = self.joined[axis]
+            x = x.maximum(shifted(x, axis, 1) * joined).maximum(shifted(x * joined, axis, -1))
+        return x
+
 
 def grid_of(live: Tensor, spacing: Sequence[float]) -> Grid:
     joined = tuple(live & shifted(live, axis, 1) for axis in range(-len(spacing), 0))

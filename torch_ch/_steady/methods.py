@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from . import passes, smooth
-from .pyramid import Pyramid
+from .pyramid import Holding, Pyramid
 
 
 class Method(NamedTuple):
@@ -14,14 +14,14 @@ class Method(NamedTuple):
 
     Attributes:
         solve: takes the field, the same with the guess in its damage, the levels and the passes.
-        movable_below: a coarse cell moves if less of it is known.
+        holding: which coarse cells move.
         clamps: whether the fill stays within the known pixels' range.
         has_fixed_steps: whether `solve` can be traced, as its steps do not depend on the values.
         constants: for so many dimensions. The library gets them under the method's name.
     """
 
     solve: Callable[[Tensor, Tensor | None, Pyramid, int], Tensor]
-    movable_below: float
+    holding: Holding
     clamps: bool
     has_fixed_steps: bool
     constants: Callable[[int], NamedTuple]
@@ -30,14 +30,14 @@ class Method(NamedTuple):
 METHODS = {
     "steered": Method(
         passes.solve,
-        passes.MOVABLE_BELOW,
+        passes.HOLDING,
         clamps=True,
         has_fixed_steps=True,
         constants=passes.CONSTANTS.__getitem__,
     ),
     "smooth": Method(
         smooth.solve,
-        smooth.NOTHING_KNOWN,
+        smooth.HOLDING,
         clamps=False,
         has_fixed_steps=False,
         constants=lambda _: smooth.CONSTANTS,

@@ -9,10 +9,11 @@ from torch import Tensor
 from .._core import checks
 from .._core.errors import ConvergenceError
 from .._core.pixels import ROUNDING, damage_of, keep_known, working_dtype
-from .._native.calls import as_structure, attach, call_interruptibly
+from .._native.calls import as_structure, attach, call_interruptibly, structure_for
 from .._native.images import Images, Note
 from .arguments import FillInputs, FillSettings
 from .methods import METHODS
+from .pyramid import Holding
 from .smooth import UNSETTLED
 from .tensor_fill import CONTRAST
 
@@ -24,7 +25,8 @@ class ChFill(ctypes.Structure):
     _fields_ = (
         *((name, c_int32) for name in ("passes", "tone", "clamps")),
         ("channels", c_int64),
-        *((name, c_double) for name in ("movable_below", "contrast", "rounding")),
+        ("holding", structure_for(Holding)),
+        *((name, c_double) for name in ("contrast", "rounding")),
         ("spacing", c_double * 3),
         *((name, c_void_p) for name in ("steered", "smooth")),
         *((name, c_void_p) for name in ("guess", "grad_result", "grad_pixels", "grad_guess")),
@@ -86,7 +88,7 @@ def _run(
         _TONES[settings.tone],
         method.clamps,
         image.shape[-dims - 1] if settings.channels else 1,
-        method.movable_below,
+        as_structure(method.holding),
         CONTRAST,
         ROUNDING,
         (1.0,) * (3 - dims) + tuple(settings.spacing),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .pyramid import Pyramid
+from .pyramid import Holding, Pyramid
 from .steering import STEERING, Steering, steered_weights
 from .stencil import Stencil, isotropic_weights
 
@@ -44,7 +44,7 @@ CONSTANTS = {
     2: Steered(Visit(11, 11**-2, 2.0, 0.25, 1), Visit(18, 18**-2, 0.75, 0.01, 2)),
     3: _unsteered(0.03),
 }
-MOVABLE_BELOW = 0.1
+HOLDING = Holding(10.0)
 
 
 def solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:

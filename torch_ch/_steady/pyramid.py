@@ -12,6 +12,24 @@ from .grid import Grid, Transfer
 _RUMOUR = 2.0**-60  # the weight of a damaged pixel's rough fill: it counts where nothing else does
 
 
+class Holding(NamedTuple):
+    """Which coarse cells their known pixels hold still. The others are movable.
+
+    A cell that only grazes the rim of a hole must move, or the hole would shrink on every level.
+    But where samples are thin, every cell looks like that, and nothing would hold the level. So a
+    cell's known share is weighed against the largest around it.
+    """
+
+    outweighed: float  # a cell moves if that share is over so many times its own
+    solid: float = 0.15  # from here up that share counts as 1, as it does around a hole
+    nothing_known: float = 2.0**-40  # less than one pixel, and more than any rumour
+
+    def movable(self, grid: Grid, known: Tensor) -> Tensor:
+        largest = grid.largest_around(known)
+        largest = torch.where(largest < self.solid, largest, 1)
+        return grid.live & ((known < self.nothing_known) | (known * self.outweighed < largest))
+
+
 class Level(NamedTuple):
     grid: Grid
     movable: Tensor
@@ -20,11 +38,10 @@ class Level(NamedTuple):
 
 
 class Pyramid:
-    """A coarse cell is movable if less than `movable_below` of it is known. The last level is
-    never relaxed: it is a point, or has nothing to move."""
+    """The last level is never relaxed: it is a point, or has nothing to move."""
 
     def __init__(
-        self, grid: Grid, damaged: Tensor, dtype: torch.dtype, movable_below: float, *, walled: bool
+        self, grid: Grid, damaged: Tensor, dtype: torch.dtype, holding: Holding, *, walled: bool
     ) -> None:
         self._walled = walled
         known = (grid.live & ~damaged).to(dtype)
@@ -37,7 +54,7 @@ class Pyramid:
             down = Transfer(grid, dtype)
             self.levels.append(Level(grid, movable, known, down))
             grid, known = down.coarse, down.average(known)
-            movable = grid.live & (known < movable_below)
+            movable = holding.movable(grid, known)
         self.levels.append(Level(grid, movable, known, None))
 
     def first_pass(self, u: Tensor, relax: Callable[[Tensor, int], Tensor]) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import ConvergenceError
-from .pyramid import Pyramid
+from .pyramid import Holding, Pyramid
 from .stencil import Stencil, isotropic_weights
 
 
@@ -27,7 +27,7 @@ class Smooth(NamedTuple):
 
 
 CONSTANTS = Smooth()
-NOTHING_KNOWN = 2.0**-40  # one known pixel pins a coarse cell as it pins a fine one
+HOLDING = Holding(2.0**40)  # one known pixel holds a coarse cell as it holds a fine one
 UNSETTLED = (
     "preset='smooth' did not converge, as happens in very long and narrow channels between "
     "ignored pixels; use preset='steered'"

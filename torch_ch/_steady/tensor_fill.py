@@ -34,7 +34,7 @@ def tensor_fill(
         u, cut_off = peel(u, damaged, grid_of(live, settings.spacing))
     reached = damaged & ~cut_off
     grid = grid_of(live & ~cut_off if walled else live, settings.spacing)
-    pyramid = Pyramid(grid, reached, u.dtype, method.movable_below, walled=walled)
+    pyramid = Pyramid(grid, reached, u.dtype, method.holding, walled=walled)
     guess = None if guess is None else torch.where(reached, guess * unit, u)
     value = method.solve(u, guess, pyramid, settings.passes) / unit
 

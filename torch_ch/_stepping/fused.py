@@ -22,7 +22,7 @@ class ChRestore(ctypes.Structure):
         ("coarse_to_fine", c_int32),
         *((name, c_double) for name in ("confidence", "movable_below", "blown_up")),
         ("treatment_from", c_double * 2),
-        ("treatments", c_double * 3 * 3),
+        ("treatments", c_double * 4 * 3),
         ("fidelity", c_void_p),
     )
 

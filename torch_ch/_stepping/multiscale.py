@@ -6,6 +6,10 @@ potential is convex and so cannot separate the image into two levels.
 A coarse cell holds its children's known share w and the mean m of their known values. It starts
 from c * m + (1 - c) * (the level below, interpolated), with c = min(1, _CONFIDENCE * w), and moves
 if w < _MOVABLE_BELOW. A level without wide enough holes has nothing to move, so costs no solve.
+
+Among thin samples, where a cell and all around it would move, w is taken relative to the largest of
+theirs. Otherwise no level would keep its own values, and the fill would drift to the image's mean.
+The cells of a two-toned image still move there, as one sample says little about a cell's tone.
 """
 
 from collections.abc import Callable
@@ -29,7 +33,7 @@ _TWO_TONED = 0.75  # most MNIST digits lie above, and nearly all photographs bel
 _BILEVEL = 0.99
 # For grey, two-toned and bilevel images. The contrast narrows the diffuse interface to about a
 # pixel, without moving it.
-_GREY, _BINARY = Treatment(1 / 16, 1.0), Treatment(contrast=4.0)
+_GREY, _BINARY = Treatment(1 / 16, 1.0, holds_samples=1.0), Treatment(contrast=4.0)
 _TREATMENTS = {
     "auto": (_GREY, Treatment(), _BINARY),
     "grey": (_GREY,) * 3,
@@ -37,6 +41,7 @@ _TREATMENTS = {
 }
 
 _POOL = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)
+_LARGEST = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)
 _LINEAR = ("linear", "bilinear", "trilinear")
 
 
@@ -47,7 +52,9 @@ def run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool
     phase = Phase(chunk, settings)
     treatment = _treatment(phase, settings.tone)
     data, guess = phase.data(treatment), phase.guess(treatment)
-    problem = phase.finest(data, _smooth_fill(data, phase.kept, relax) if guess is None else guess)
+    holds_samples = torch.as_tensor(treatment.holds_samples)
+    start = _smooth_fill(data, phase.kept, holds_samples, relax) if guess is None else guess
+    problem = phase.finest(data, start)
     phi = marcher(problem)
     if not only_gradient:
         space, given = list(range(1, phi.ndim)), phase.kept if guess is None else 1
@@ -74,7 +81,10 @@ def _treatment(phase: Phase, tone: str) -> Treatment:
 
 
 def _smooth_fill(
-    weighted: Tensor, weight: Tensor, relax: Callable[[Tensor, Tensor], Tensor]
+    weighted: Tensor,
+    weight: Tensor,
+    holds_samples: Tensor,
+    relax: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor:
     """What the coarser levels make of a level. `weighted` is w * m; both are (images, *space)."""
     space = weight.shape[1:]
@@ -82,10 +92,12 @@ def _smooth_fill(
         return torch.zeros_like(weighted)
     weighted, weight = _restrict(weighted), _restrict(weight)
     phi = weighted / (weight + (weight == 0))
-    confidence = (_CONFIDENCE * weight).clamp(max=1)
+    largest = _LARGEST[len(space) - 1](weight.unsqueeze(1), 3, 1, 1).squeeze(1)
+    say = torch.where((largest > 0) & (largest < _MOVABLE_BELOW), weight / largest, weight)
+    confidence = (_CONFIDENCE * say).clamp(max=1)
     if weight[0].numel() > 1 and confidence.min() < 1:
-        phi = torch.lerp(_smooth_fill(weighted, weight, relax), phi, confidence)
-        movable = weight < _MOVABLE_BELOW
+        phi = torch.lerp(_smooth_fill(weighted, weight, holds_samples, relax), phi, confidence)
+        movable = torch.where(holds_samples > 0, say, weight) < _MOVABLE_BELOW
         if movable.any():
             phi = relax(phi, movable)
     fine = functional.interpolate(phi.unsqueeze(1), scale_factor=2, mode=_LINEAR[len(space) - 1])

@@ -17,6 +17,7 @@ class Treatment(NamedTuple):
     amplitude: float | Tensor = 1.0
     base: float | Tensor = 0.0
     contrast: float | Tensor = 1.0  # on the way back
+    holds_samples: float | Tensor = 0.0  # 1 if thin samples hold their coarse cells still
 
 
 def middle_and_half(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -32,13 +32,19 @@ struct ChSmooth {
   int32_t most_iterations;
 };
 
+// `Holding` in torch_ch/_steady/pyramid.py.
+struct ChHolding {
+  double outweighed, solid, nothing_known;
+};
+
 enum ChTone : int32_t { kChAutoTone = 0, kChBinary = 1, kChGrey = 2 };
 
 // One call of ch_fill. torch_ch/_steady/native_fill.py mirrors it.
 struct ChFill {
   int32_t passes, tone, clamps;
   int64_t channels;  // successive images that make one picture
-  double movable_below, contrast, rounding;
+  ChHolding holding;
+  double contrast, rounding;
   double spacing[3];
   const ChSteered* steered;  // this, or else `smooth`
   const ChSmooth* smooth;

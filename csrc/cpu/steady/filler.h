@@ -44,7 +44,7 @@ class Filler {
     reached_ = walled_ ? walls_.reached() : solves ? damaged_ : nullptr;
     if (solves) {
       if (!solver_) make_solver();
-      levels_->build(lattice, reached_, u_, bytes, fill_.movable_below);
+      levels_->build(lattice, reached_, u_, bytes, fill_.holding);
       if (fill_.guess) read_guess<Pixel>(unit);
       solver_->solve(*levels_, fill_.guess);
     }

@@ -45,6 +45,23 @@ struct Lattice {
     return at[axis] + 1 < size[axis] && (!links || links[i] >> axis & 1);
   }
 
+  // Of cell i and those that touch it, but not across a wall.
+  template <int kAxis = 2, class T>
+  T largest_around(const T* values, const Place& at, size_t i) const {
+    if constexpr (kAxis < 0) {
+      return values[i];
+    } else {
+      // The axes that are left do not look at this one's coordinate.
+      T largest = largest_around<kAxis - 1>(values, at, i);
+      const size_t before = i - stride(kAxis), after = i + stride(kAxis);
+      if (at[kAxis] > 0 && (!links || links[before] >> kAxis & 1)) {
+        largest = max(largest, largest_around<kAxis - 1>(values, at, before));
+      }
+      return joined(at, i, kAxis) ? max(largest, largest_around<kAxis - 1>(values, at, after))
+                                  : largest;
+    }
+  }
+
   double finest() const {
     double least = INFINITY;
     for (int axis = 0; axis < 3; ++axis) {

@@ -6,6 +6,7 @@
 #include <functional>
 #include <vector>
 
+#include "api.h"
 #include "transfer.h"
 
 namespace ch {
@@ -41,7 +42,7 @@ class Levels {
   explicit Levels(Team& team) : team_(team), levels_(1) {}
 
   void build(const Lattice& lattice, const uint8_t* damaged, T* u, const uint8_t* bytes,
-             T movable_below) {
+             const ChHolding& holding) {
     Level<T>& finest = levels_[0];
     finest.lattice = lattice;
     finest.movable = damaged;
@@ -68,7 +69,7 @@ class Levels {
       } else {
         fine.down.average(Stored<T>{fine.known}, coarse.known);
       }
-      moves = mark_movable(coarse, movable_below);
+      moves = mark_movable(coarse, holding);
     }
   }
 
@@ -131,18 +132,29 @@ class Levels {
     };
   }
 
-  bool mark_movable(Level<T>& level, T movable_below) {
+  bool mark_movable(Level<T>& level, const ChHolding& holding) {
     std::atomic<bool> moves{false};
-    for_each_stretch(last_ + 1, [&](size_t begin, size_t end) {
-      const T* __restrict known = level.known;
-      const uint8_t* __restrict links = level.lattice.links;
-      uint8_t* __restrict movable = level.own_movable.data();
-      const T bound = movable_below;
-      for (size_t i = begin; i < end; ++i) movable[i] = known[i] < bound;
-      if (links) {
-        for (size_t i = begin; i < end; ++i) movable[i] &= links[i] != 0;
+    const Lattice& lattice = level.lattice;
+    const T outweighed = holding.outweighed, solid = holding.solid, nothing = holding.nothing_known;
+    lattice.extent().for_each_block(team_, [&](int, int z, int y, int x, int count) {
+      const size_t at = lattice.index({z, y, x});
+      const T* __restrict known = level.known + at;
+      uint8_t* __restrict movable = &level.own_movable[at];
+      uint8_t in_doubt = 0;
+      for (int i = 0; i < count; ++i) {
+        const uint8_t is_empty = known[i] < nothing, is_faint = known[i] * outweighed < 1;
+        movable[i] = is_empty | is_faint;
+        in_doubt |= is_faint & !is_empty;
       }
-      if (any_set(movable + begin, static_cast<int>(end - begin))) moves = true;
+      for (int i = 0; in_doubt && i < count; ++i) {
+        if (!movable[i] || known[i] < nothing) continue;
+        const T largest = lattice.largest_around(level.known, {z, y, x + i}, at + i);
+        movable[i] = largest >= solid || known[i] * outweighed < largest;
+      }
+      if (const uint8_t* __restrict links = lattice.links) {
+        for (int i = 0; i < count; ++i) movable[i] &= links[at + i] != 0;
+      }
+      if (!moves.load(std::memory_order_relaxed) && any_set(movable, count)) moves = true;
     });
     return moves;
   }

@@ -60,7 +60,9 @@ class Pyramid {
       : confidence_(options.confidence), movable_below_(options.movable_below), team_(team) {}
 
   // Fills the damaged cells of phi, which are zero on entry.
-  void fill(const Extent& extent, T* phi, const uint8_t* damaged, const Relax& relax) {
+  void fill(const Extent& extent, T* phi, const uint8_t* damaged, const bool* holds_samples,
+            const Relax& relax) {
+    holds_samples_ = holds_samples;
     if (extent.is_point()) return;
     const Level& coarse = solve_level(
         0, extent, [=](size_t i) { return phi[i]; },
@@ -119,20 +121,43 @@ class Pyramid {
       T* __restrict own = phi + at;
       const T* __restrict w = weight + at;
       uint8_t* __restrict movable = &level.movable[at];
+      T say[kBlock];
+      int any_thin = 0;
       for (int i = 0; i < count; ++i) {
         own[i] /= w[i] > 0 ? w[i] : 1;
-        movable[i] = w[i] < movable_below;
+        say[i] = w[i];
+        any_thin |= (w[i] > 0) & (w[i] < movable_below);
       }
-      if (!coarse || !uncertain(w, count)) return;
+      if (any_thin) weigh_thin_samples(extent, weight, image, z, y, x, count, say);
+      const T* held_by = holds_samples_[image] ? say : w;
+      for (int i = 0; i < count; ++i) movable[i] = held_by[i] < movable_below;
+      if (!coarse || !uncertain(say, count)) return;
       T below[kBlock];
       prolong_block(coarse->extent, coarse->phi.data(), image, z, y, x, count, below);
       for (int i = 0; i < count; ++i) {
-        own[i] += max(T{0}, 1 - confidence * w[i]) * (below[i] - own[i]);
+        own[i] += max(T{0}, 1 - confidence * say[i]) * (below[i] - own[i]);
       }
       if (any_set(movable, count)) raise(moves);
     });
     if (moves) relax(extent, phi, level.movable.data());
     return level;
+  }
+
+  // Where all cells around would move, a known share is taken relative to the largest of theirs.
+  CH_OUTLINE void weigh_thin_samples(const Extent& extent, const T* weight, int image, int z, int y,
+                                     int x, int count, T* __restrict say) const {
+    T columns[kBlock + 2] = {};
+    const int origin = x - 1, begin = max(0, origin), end = min(extent.width, x + count + 1);
+    for (int dz = -(extent.depth > 1); dz <= (extent.depth > 1); ++dz) {
+      for (int dy = -1; dy <= 1; ++dy) {
+        const T* row = weight + extent.row(image, z + dz, y + dy);
+        for (int i = begin; i < end; ++i) columns[i - origin] = max(columns[i - origin], row[i]);
+      }
+    }
+    for (int i = 0; i < count; ++i) {
+      const T largest = max(columns[i], max(columns[i + 1], columns[i + 2]));
+      say[i] /= (largest > 0) & (largest < movable_below_) ? largest : 1;
+    }
   }
 
   struct Stored {
@@ -142,6 +167,7 @@ class Pyramid {
 
   const T confidence_, movable_below_;
   Team& team_;
+  const bool* holds_samples_ = nullptr;  // for each image
   std::deque<Level> levels_;
 };
 

@@ -16,7 +16,7 @@ template <class T>
 struct Scaling {
   T middle, half, amplitude, base, contrast, low, high;
   T blown_up;  // how far from `base` a sound fill may end
-  bool blank;
+  bool blank, holds_samples;
 };
 
 template <class T>
@@ -30,7 +30,8 @@ Scaling<T> scaling_for(const Survey<T>& known, const ChImages& images, const ChR
   const T furthest = max(std::abs(known.high - middle), std::abs(known.low - middle)) / half;
   const T amplitude = treatment[0], base = treatment[1], contrast = treatment[2];
   const T blown_up = preset.blown_up * amplitude * max<T>(1, furthest);
-  return {middle, half, amplitude, base, contrast, range.low, range.high, blown_up, known.blank()};
+  return {middle,    half,       amplitude, base,          contrast,
+          range.low, range.high, blown_up,  known.blank(), treatment[3] > 0};
 }
 
 template <class T>
@@ -69,7 +70,9 @@ class Restorer {
     const Extent extent{count, static_cast<int>(p_.size[0]), static_cast<int>(p_.size[1]),
                         static_cast<int>(p_.size[2])};
     if (preset_.coarse_to_fine) {
-      pyramid_.fill(extent, phi_.data(), damaged_,
+      bool holds_samples[kGroup] = {};
+      for (int k = 0; k < count; ++k) holds_samples[k] = scalings_[first + k].holds_samples;
+      pyramid_.fill(extent, phi_.data(), damaged_, holds_samples,
                     [this](const Extent& level, T* phi, const uint8_t* movable) {
                       relax(level, phi, movable);
                     });
