@@ -34,6 +34,7 @@ BENCHMARKS = {
     "marks": detection.false_marks,
     "finding": detection.cost,
     "terrain": fields.terrain,
+    "samples": fields.samples,
     "raster": memory.raster,
     "launches": speed.launches,
     "convergence": quality.convergence,

@@ -1,13 +1,17 @@
-"""Smooth fields, beside scikit-image's biharmonic fill."""
+"""Smooth fields, beside scikit-image's biharmonic fill and SciPy's griddata."""
 
 from functools import partial
 
 import numpy as np
 from matplotlib import cbook
+from scipy import ndimage
+from scipy.interpolate import griddata
 from skimage.restoration import inpaint_biharmonic
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
+
+from .common import best_seconds
 
 _SIDES = (4, 8, 16, 32, 64)
 
@@ -33,3 +37,35 @@ def terrain() -> Table:
         errors = [[(filler(ground, m) - ground)[m] for m in masks] for masks in holes]
         rows.append([name, *(f"{np.sqrt(np.mean(np.square(x))):.2f}" for x in errors)])
     return Table("RMS error, metres", ["Hole, pixels", *map(str, _SIDES)], rows)
+
+
+def _gridded(samples: np.ndarray, method: str) -> np.ndarray:
+    known = ~np.isnan(samples)
+    points, result = np.argwhere(known), samples.copy()
+    for how in (method, "nearest"):
+        missing = np.isnan(result)
+        result[missing] = griddata(points, samples[known], np.argwhere(missing), how)
+    return result
+
+
+def samples() -> Table:
+    y, x = np.mgrid[:2048, :2048].astype(np.float32)
+    grounds = [np.sin(x / 170 + np.cos(y / 260)), ndimage.zoom(elevation()[:256, :256], 8)]
+    missing = damage.random_pixels(x.shape, 0.99, seed=0).numpy()
+    given = [np.where(missing, np.nan, ground) for ground in grounds]
+    fillers = {
+        "`steered`": inpaint,
+        "`smooth`": partial(inpaint, preset="smooth"),
+        "`griddata`, linear": partial(_gridded, method="linear"),
+        "`griddata`, cubic": partial(_gridded, method="cubic"),
+    }
+    seconds = best_seconds({name: partial(fill, given[1]) for name, fill in fillers.items()}, 3)
+    rows = []
+    for name, fill in fillers.items():
+        errors = [
+            (fill(x) - ground)[missing] / np.ptp(ground)
+            for x, ground in zip(given, grounds, strict=True)
+        ]
+        cells = [f"{100 * np.sqrt(np.mean(np.square(error))):.3f}" for error in errors]
+        rows.append([name, *cells, f"{seconds[name]:.2f}"])
+    return Table("1 % known", ["", "Smooth field, %", "Terrain, %", "Seconds"], rows)

@@ -12,7 +12,7 @@ FLOORS = [
     ["_call", "_native", "_files", "_mlp", "_peers", "_unet"],
     ["_stepping", "_steady"],
     ["_presets"],
-    ["_inpaint", "_evolve"],
+    ["_inpaint", "_evolve", "_gaps"],
     ["_detect", "_learned"],
     ["_module"],
     ["_transform"],

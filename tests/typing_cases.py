@@ -14,6 +14,7 @@ def cases(image: torch.Tensor, array: np.ndarray) -> None:
     assert_type(inpaint(image, return_info=True)[0], torch.Tensor)
     CHInpaint(image, epsilon=1, learnable=True)
     assert_type(damage.detect(array, ["dust", "lines"]), np.ndarray)
+    assert_type(damage.narrow(image, 8), torch.Tensor)
     CHInpaint(detect="dirt")  # type: ignore[arg-type]
     inpaint(image, preset="papre")  # type: ignore[call-overload]
     CHInpaint(epsilom=1)  # type: ignore[call-arg]

@@ -1,4 +1,4 @@
-"""Finds damage with `detect`, and makes it from a seed.
+"""Finds damage with `detect`, picks its thin parts with `narrow`, and makes it from a seed.
 
 Every generator returns a bool mask of `shape`, True where damaged.
 `shape` is (*batch, height, width), and each image gets a mask of its own. With a `seed`, an
@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ._core import options as _options
 from ._detect.function import detect
+from ._gaps import narrow
 
 if TYPE_CHECKING:
     from ._transform import Inpaint, RandomDamage
@@ -31,6 +32,7 @@ __all__ = [
     "RandomDamage",
     "box",
     "detect",
+    "narrow",
     "random_pixels",
     "random_rows",
     "scratches",

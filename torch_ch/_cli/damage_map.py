@@ -11,13 +11,15 @@ from .._core.choices import Kind
 from .._detect.function import DEFAULT_SENSITIVITY, checked, detect
 from .._files import masks
 from .._files.page import FileProblem, Page
+from .._gaps import narrow
 
 
 class Marks(NamedTuple):
-    """Each is (height, width, channels), or has one channel for all."""
+    """Each is (pages, height, width, channels), or has one channel for all."""
 
     damaged: np.ndarray
     ignored: np.ndarray
+    found: np.ndarray  # the damage, with what --holes-only and --max-gap leave
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Marker:
     invert_mask: bool
     dilate: int
     holes_only: bool
+    max_gap: int | None
     detect: tuple[Kind, ...]
     sensitivity: float | None
 
@@ -42,7 +45,26 @@ class Marker:
     def _sensitivity(self) -> float:
         return DEFAULT_SENSITIVITY if self.sensitivity is None else self.sensitivity
 
-    def marks(self, page: Page, drawn: np.ndarray | None) -> Marks:
+    def marks(self, pages: list[Page], drawn: list[np.ndarray | None], dims: int) -> Marks:
+        """Of one page, or of the slices of one volume."""
+        pairs = [self._found(*pair) for pair in zip(pages, drawn, strict=True)]
+        both = np.broadcast_arrays(*(x for pair in pairs for x in pair))
+        found, void = np.stack(both[::2]), np.stack(both[1::2])
+        damaged = found
+        if self.holes_only:
+            border = np.ones(damaged.shape, bool)
+            border[:, 1:-1, 1:-1] = False
+            damaged = damaged & ~connected(damaged, border, axes=2)
+        if self.max_gap is not None:
+            unknown = np.moveaxis(found | void, -1, 0)
+            gaps = narrow(unknown, self.max_gap, spatial_dims=dims)
+            damaged = damaged & np.moveaxis(gaps, 0, -1)
+        if self.dilate:
+            damaged = np.stack([masks.dilated(page, self.dilate) for page in damaged])
+        return Marks(damaged, (void | found) & ~damaged, found)
+
+    def _found(self, page: Page, drawn: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The damage, and the values that are not data."""
         void = _compact(masks.without_data(page))
         found = [] if drawn is None else [drawn[..., None]]
         if self.mask_color is not None:
@@ -67,13 +89,7 @@ class Marker:
             void = void | (page.alpha == 0)[..., None]
         if self.detect:
             damaged = damaged | self._detected(page.colour, damaged | void)
-        if self.holes_only:
-            border = np.ones(damaged.shape, bool)
-            border[1:-1, 1:-1] = False
-            outer = connected(damaged, border, axes=2)
-            damaged, void = damaged & ~outer, void | outer
-        damaged = masks.dilated(damaged, self.dilate)
-        return Marks(damaged, void & ~damaged)
+        return damaged, void
 
     def _detected(self, colour: np.ndarray, unread: np.ndarray) -> np.ndarray:
         if unread.any():

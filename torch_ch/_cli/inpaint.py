@@ -88,6 +88,11 @@ def _parsed_kinds(
 )
 @click.option("--nodata", type=float, help="This value, or palette index, is not data.")
 @click.option("--holes-only", is_flag=True, help="Leave damage that touches the border.")
+@click.option(
+    "--max-gap",
+    type=click.IntRange(1),
+    help="Fill only gaps of at most N pixels across, and leave wider damage.",
+)
 @click.option("--invert-mask", is_flag=True, help="Swap damaged and known.")
 @click.option("--dilate", type=click.IntRange(0), default=0, help="Grow the damage by N pixels.")
 @click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
@@ -203,20 +208,22 @@ def _attempt(restorer: "Restorer", job: Job, *, overwrite: bool, resume: bool) -
             if resume and job.output.is_file() and not job.output.samefile(job.image):
                 return "skipped", f"skipped, as {job.output} exists (see --overwrite)"
             return "failed", f"{existing[0]} exists; pass --overwrite to replace it"
-        share = restorer.restore(job)
+        pixels, filled, left = restorer.restore(job)
     except MemoryError:
         return "failed", "there is not enough memory for it"
     except Exception as error:  # whatever an encoder raises, the other files are still done
         return "failed", str(error) or type(error).__name__
-    message = f"{share:.2%} damaged, written to {job.output}"
-    if share > 0.5 and (job.mask or restorer.marker.invert_mask):
+    message = f"{(filled + left) / pixels:.2%} damaged, written to {job.output}"
+    if left or (filled and restorer.marker.max_gap):
+        message += f". Filled {filled:,} pixels and left {left:,}"
+    if filled > pixels / 2 and (job.mask or restorer.marker.invert_mask):
         change = (
             "without --invert-mask and with"
             if restorer.marker.invert_mask
             else "with --invert-mask"
         )
         message += f". That is most of the image: if it is wrong, run again {change} --overwrite"
-    elif share == 0:
+    elif not filled and not left:
         same = WRITERS.get(job.image.suffix.lower()) == WRITERS[job.output.suffix.lower()]
         message += f". No damage was found, so it is {'unchanged' if same else 'only converted'}"
     return "restored", message

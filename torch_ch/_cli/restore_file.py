@@ -6,7 +6,7 @@ import shutil
 import warnings
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,12 @@ from .._inpaint import given, inpaint
 from .._presets import Plan, plan
 from .damage_map import Marker, Marks, connected
 from .jobs import Job
+
+
+class Tally(NamedTuple):
+    pixels: int
+    filled: int
+    left: int  # damaged, but not filled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,23 +50,25 @@ class Restorer:
         copies = [new for old, new in pairs if new.is_file() and not filecmp.cmp(old, new, False)]
         return [job.output, *(_beside(job, ending) for ending in endings), *copies]
 
-    def restore(self, job: Job) -> float:
-        """Returns the damaged share."""
+    def restore(self, job: Job) -> Tally:
         drawings = self._read_mask(job.mask)
         size = drawings[0].colour.shape[:2] if drawings else None
         pages = formats.read(job.image, self.max_pixels, volume=self.volume, size=size)
         if self.nodata is not None:
             pages = [dataclasses.replace(page, nodata=self.nodata) for page in pages]
         drawn = self._drawn(job.mask, drawings, pages)
-        marks = [self.marker.marks(*pair) for pair in zip(pages, drawn, strict=True)]
         groups = defaultdict(list)
         for k, page in enumerate(pages):
             groups[page.volume if self.volume else (k,)].append(k)
-        restored = list(pages)
+        restored, left = list(pages), 0
         for members in groups.values():
-            filled = self._fill([pages[k] for k in members], [marks[k] for k in members])
-            for k, page in zip(members, filled, strict=True):
-                restored[k] = page
+            own = [pages[k] for k in members]
+            if len({(page.colour.shape, page.colour.dtype) for page in own}) > 1:
+                raise FileProblem("its pages differ in size or depth, so they are no volume")
+            marks = self.marker.marks(own, [drawn[k] for k in members], self._dims)
+            for k, page, found in zip(members, self._fill(own, marks), marks.found, strict=True):
+                restored[k], damaged = page, found.any(-1)
+                left += int((damaged if page.filled is None else damaged & ~page.filled).sum())
 
         flat = [
             np.zeros(p.colour.shape[:2], bool) if p.filled is None else p.filled for p in restored
@@ -70,11 +78,15 @@ class Restorer:
         elif lost := formats.write(restored, job.output):
             warnings.warn(f"the output lacks {', '.join(lost)}", stacklevel=2)
         self._write_extras(job, pages, restored, flat)
-        return sum(map(np.count_nonzero, flat)) / sum(mask.size for mask in flat)
+        return Tally(sum(mask.size for mask in flat), sum(map(np.count_nonzero, flat)), left)
+
+    @property
+    def _dims(self) -> int:
+        return 3 if self.volume else 2
 
     def _plan(self) -> Plan:
         options = {"tone": self.tone, "passes": self.passes, "spacing": self.spacing}
-        return plan(self.preset, given(options), 3 if self.volume else 2)
+        return plan(self.preset, given(options), self._dims)
 
     def _write_extras(
         self, job: Job, pages: list[Page], restored: list[Page], flat: list[np.ndarray]
@@ -120,13 +132,9 @@ class Restorer:
             raise FileProblem(f"the mask {path} is not usable: {problem}") from problem
         return drawn * (len(pages) // len(drawn))
 
-    def _fill(self, pages: list[Page], marks: list[Marks]) -> list[Page]:
+    def _fill(self, pages: list[Page], marks: Marks) -> list[Page]:
         """One page, or the slices of one volume."""
-        if len({(page.colour.shape, page.colour.dtype) for page in pages}) > 1:
-            raise FileProblem("its pages differ in size or depth, so they are no volume")
-        first, dims = pages[0], 3 if self.volume else 2
-        both = np.broadcast_arrays(*(x for pair in marks for x in pair))
-        damaged, ignored = np.stack(both[::2]), np.stack(both[1::2])
+        first, dims, (damaged, ignored, _) = pages[0], self._dims, marks
         if damaged.all((0, 1, 2)).any():
             raise FileProblem(
                 "it is masked all over, so there is nothing to fill from; see --invert-mask, or "

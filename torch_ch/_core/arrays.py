@@ -120,15 +120,17 @@ def check_channel_axis(channel_axis: Any, image: Tensor, spatial_dims: int) -> N
         )
 
 
-def warn_of_channels_last(image: Tensor, spatial_dims: int, stacklevel: int) -> None:
+def warn_of_channels_last(
+    image: Tensor, spatial_dims: int, stacklevel: int, remedy: str = "pass channel_axis=-1"
+) -> None:
     if image.ndim <= spatial_dims or torch.compiler.is_compiling():
         return
     *others, last = image.shape[-spatial_dims - 1 :]
     if 0 < last <= _MOST_CHANNELS < min(others):
         warnings.warn(
             f"an image of shape {tuple(image.shape)} is taken for a batch of narrow images of "
-            f"shape {tuple(image.shape[-spatial_dims:])}. If its last axis holds channels, pass "
-            "channel_axis=-1. If it is such a batch, say so with a channel axis of its own, as in "
+            f"shape {tuple(image.shape[-spatial_dims:])}. If its last axis holds channels, "
+            f"{remedy}. If it is such a batch, say so with a channel axis of its own, as in "
             "images[:, None]",
             stacklevel=stacklevel,
         )
