@@ -1,5 +1,6 @@
 """Smooth fields, beside scikit-image's biharmonic fill and SciPy's griddata."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -53,7 +54,7 @@ def samples() -> Table:
     grounds = [np.sin(x / 170 + np.cos(y / 260)), ndimage.zoom(elevation()[:256, :256], 8)]
     missing = damage.random_pixels(x.shape, 0.99, seed=0).numpy()
     given = [np.where(missing, np.nan, ground) for ground in grounds]
-    fillers = {
+    fillers: dict[str, Callable[..., np.ndarray]] = {
         "`steered`": inpaint,
         "`smooth`": partial(inpaint, preset="smooth"),
         "`griddata`, linear": partial(_gridded, method="linear"),

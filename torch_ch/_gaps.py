@@ -84,7 +84,7 @@ def _convex_hull(flags: np.ndarray) -> np.ndarray:
     nudges = 0.01 * np.r_[np.eye(rows.ndim), -np.eye(rows.ndim)]
     faces = ConvexHull((points[:, None] + nudges).reshape(-1, rows.ndim)).equations
     first, last = np.zeros(used.shape), np.full(used.shape, float(width))
-    places = np.indices(used.shape, sparse=True)
+    places: tuple[np.ndarray, ...] = np.indices(used.shape, sparse=True)
     for *across, along, offset in np.unique(faces.round(12), axis=0):
         room = -offset - sum(a * x for a, x in zip(across, places, strict=True))
         if along < 0:
@@ -103,7 +103,8 @@ def _within(radius: int, flags: np.ndarray) -> np.ndarray:
     # SciPy's own distances would take twice the memory.
     nearest = ndimage.distance_transform_edt(~flags, return_distances=False, return_indices=True)
     squared = np.zeros(flags.shape, np.int64)
-    for offset, own in zip(nearest, np.indices(flags.shape, np.int32, sparse=True), strict=True):
+    places: tuple[np.ndarray, ...] = np.indices(flags.shape, np.int32, sparse=True)
+    for offset, own in zip(nearest, places, strict=True):
         offset -= own
         squared += np.square(offset, dtype=np.int64)
     return squared <= min(radius, 2**31) ** 2

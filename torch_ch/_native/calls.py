@@ -24,7 +24,8 @@ def structure_for(form: type) -> type[ctypes.Structure]:
 @functools.lru_cache(maxsize=None, typed=True)
 def as_structure(constants: Any) -> ctypes.Structure:
     """It is never freed, so its address stays good."""
-    return structure_for(type(constants))(*constants)
+    form: type = type(constants)
+    return structure_for(form)(*constants)
 
 
 def attach(structure: ctypes.Structure, **arrays: Tensor | None) -> None:

@@ -33,11 +33,11 @@ _TWO_TONED = 0.75  # most MNIST digits lie above, and nearly all photographs bel
 _BILEVEL = 0.99
 # For grey, two-toned and bilevel images. The contrast narrows the diffuse interface to about a
 # pixel, without moving it.
-_GREY, _BINARY = Treatment(1 / 16, 1.0, holds_samples=1.0), Treatment(contrast=4.0)
+_GREY, _BINARY = Treatment(1 / 16, 1.0), Treatment(contrast=4.0)
 _TREATMENTS = {
-    "auto": (_GREY, Treatment(), _BINARY),
-    "grey": (_GREY,) * 3,
-    "binary": (_BINARY,) * 3,
+    "auto": (_GREY._replace(holds_samples=1.0), Treatment(), _BINARY),
+    "grey": (_GREY._replace(holds_samples=1.0), _GREY, _GREY),
+    "binary": (_BINARY._replace(holds_samples=1.0), _BINARY, _BINARY),
 }
 
 _POOL = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)
