@@ -1,15 +1,21 @@
 """What a file holds beside its pixels is kept, or named in a warning."""
 
 import io
+import re
 import struct
 from pathlib import Path
 
+import cv2
+import imagecodecs
 import numpy as np
 import pillow_heif
 import pytest
 import tifffile
+from click.testing import CliRunner
 from helpers import command
 from PIL import Image, PngImagePlugin
+
+from torch_ch._cli.main import cli
 
 pillow_heif.register_heif_opener()
 Y, X = np.mgrid[:32, :48]
@@ -88,7 +94,7 @@ def test_tiff_tags_and_sidecars_are_kept_or_named():
     tags += [(50844, "d", 2, (1.5, 2.5)), (42112, "s", 0, (units % statistics).encode())]
     tifffile.imwrite("in.tif", np.asarray(SCRATCHED), extratags=[(*tag, True) for tag in tags])
     Path("in.tfw").write_text("1\n0\n0\n-1\n5\n7\n")
-    assert "warning" not in restore("in.tif", "out.tif")
+    assert "lacks GDAL's statistics of the old pixels\n" in restore("in.tif", "out.tif")
     with tifffile.TiffFile("out.tif") as tiff:
         values = [tiff.pages[0].tags.valueof(tag[0]) for tag in tags]
     assert values[:3] == ["Nobody", "CC0", XMP] and values[4] == units % ""
@@ -181,3 +187,83 @@ def test_samples_that_pillow_would_narrow_are_refused():
 def test_formats_with_a_library_of_their_own_point_to_the_recipe(name, content):
     Path(name).write_bytes(content)
     assert "docs/recipes.md" in restore(name, "out.tif", status=1)
+
+
+def test_a_png_chunk_that_depends_on_the_pixels_goes():
+    info = PngImagePlugin.PngInfo()
+    for kind in (b"prVW", b"noTe", b"gAMA"):
+        info.add(kind, b"\0\0\xb1\x8f")
+    SCRATCHED.save("in.png", pnginfo=info)
+    assert "prVW" in restore("in.png", "out.png")
+    assert set(re.findall(rb"prVW|noTe|gAMA", Path("out.png").read_bytes())) == {b"noTe", b"gAMA"}
+
+
+def test_a_sidecar_turns_with_the_pixels_unless_the_input_still_needs_it():
+    SCRATCHED.transpose(Image.Transpose.ROTATE_90).save("in.jpg", exif=b"Exif\0\0" + camera_exif(6))
+    said = '<a tiff:Orientation="%d" tiff:Image%s="32" tiff:Image%s="48"/>'
+    Path("in.xmp").write_text(said % (6, "Width", "Length"))
+    restore("in.jpg", "out.jpg")
+    assert Path("out.xmp").read_text() == said % (1, "Length", "Width")
+    assert "in.xmp is left for the input" in restore("in.jpg", "in.png")
+    assert Path("in.xmp").read_text() == said % (6, "Width", "Length")
+
+
+def test_photoshops_thumbnail_leaves_a_jpeg():
+    file, resources = io.BytesIO(), b"Photoshop 3.0\x008BIM\4\x0c\0\0\0\0\0\x08OLDPIXEL"
+    SCRATCHED.save(
+        file, "JPEG", extra=b"\xff\xed" + struct.pack(">H", len(resources) + 2) + resources
+    )
+    Path("in.jpg").write_bytes(file.getvalue())
+    assert "thumbnail" in restore("in.jpg", "out.jpg")
+    assert b"OLDPIXEL" not in Path("out.jpg").read_bytes()
+
+
+@pytest.mark.parametrize("source", ["in.avif", "lossless.avif", "in.heic"])
+def test_a_wide_colour_space_is_kept_or_named(source):
+    SCRATCHED.save("in.png")
+    restore("in.png", source) if source == "lossless.avif" else SCRATCHED.save(source, quality=90)
+    wide = re.sub(rb"(?s)(?<=colrnclx)....", b"\0\x09\0\x10", Path(source).read_bytes())
+    Path(source).write_bytes(wide)
+    for output, box in (
+        ("out.avif", b"nclx\0\x09\0\x10"),
+        ("out.heic", b"nclx\0\x09\0\x10"),
+        ("out.png", b"cICP\x09\x10\0\1"),
+    ):
+        assert "warning" not in restore(source, output) and box in Path(output).read_bytes()
+    assert "colour space" in restore(source, "out.jpg") and "colour space" in restore(
+        source, "out.tif"
+    )
+
+
+@pytest.mark.parametrize("coding", ["440", "411", "rgb"])
+def test_a_jpeg_loses_no_more_of_its_colour(coding):
+    stripes = np.where(
+        (X + Y)[..., None] // 2 % 2, np.uint8([200, 60, 60]), np.uint8([60, 60, 200])
+    )
+    if coding == "rgb":
+        Image.fromarray(stripes).save("in.jpg", quality=95, keep_rgb=True)
+    else:
+        sampling = getattr(cv2, f"IMWRITE_JPEG_SAMPLING_FACTOR_{coding}")
+        cv2.imwrite("in.jpg", stripes, [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, sampling])
+    restore("in.jpg", "out.jpg")
+    before, after = Image.open("in.jpg"), Image.open("out.jpg")
+    assert [layer[1:3] for layer in after.layer] == [(1, 1)] * 3
+    assert after.info.get("adobe_transform") == before.info.get("adobe_transform")
+    assert np.abs(np.asarray(after).astype(int) - before)[16:].max() <= (
+        1 if coding == "rgb" else 12
+    )
+
+
+def test_any_format_is_read_back(monkeypatch):
+    SCRATCHED.save("in.png")
+    monkeypatch.setattr(imagecodecs, "png_encode", lambda x, own=imagecodecs.png_encode: own(x ^ 1))
+    assert "did not read back" in restore("in.png", "out.png", status=1)
+    assert not Path("out.png").exists()
+
+
+def test_names_that_the_terminal_cannot_show_are_still_restored():
+    Path("in").mkdir()
+    for name in ("a", "снимок", "写真"):
+        SCRATCHED.save(f"in/{name}.png")
+    run = CliRunner(charset="cp1252").invoke(cli, "inpaint in --mask mask.png -o out")
+    assert run.exit_code == 0 and len(list(Path("out").iterdir())) == 3

@@ -45,6 +45,17 @@ class Marker:
     def _sensitivity(self) -> float:
         return DEFAULT_SENSITIVITY if self.sensitivity is None else self.sensitivity
 
+    def check_applies(self, pages: list[Page]) -> None:
+        """To a file that comes without a mask. A page with nothing to mark it is left as it is."""
+        is_told = self.mask_color is not None or self.mask_alpha or self.detect
+        if not is_told and all(
+            x.colour.dtype.kind != "f" and x.nodata is None and x.masked is None for x in pages
+        ):
+            raise FileProblem(
+                "nothing marks its damage; give --mask, --mask-color, --mask-alpha or --nodata, "
+                "or --detect to find it"
+            )
+
     def marks(self, pages: list[Page], drawn: list[np.ndarray | None], dims: int) -> Marks:
         """Of one page, or of the slices of one volume."""
         pairs = [self._found(*pair) for pair in zip(pages, drawn, strict=True)]
@@ -78,11 +89,6 @@ class Marker:
             if self.invert_mask:
                 raise FileProblem("--invert-mask has no mask to swap, as it leaves --detect alone")
             found.append(np.zeros_like(void[..., :1]))
-        if not found and not (is_float or page.nodata is not None or page.masked is not None):
-            raise FileProblem(
-                "nothing marks its damage; give --mask, --mask-color, --mask-alpha or --nodata, "
-                "or --detect to find it"
-            )
         damaged = functools.reduce(np.logical_or, found or [void])
         damaged = ~damaged if self.invert_mask else damaged
         if page.alpha is not None:

@@ -96,7 +96,7 @@ def _contents(
 ) -> Iterator[tuple[Path, str | None]]:
     """Each entry, with the reason if it is passed over."""
     paths = _listed(folder)
-    following = {x for path in paths if is_image_name(path) for x, _ in sidecars(path, path)}
+    following = {x.source for path in paths if is_image_name(path) for x in sidecars(path, path)}
     holds_masks = _same(folder, mask)
     for path in paths:
         if path.name.startswith("."):

@@ -1,5 +1,6 @@
 """The entry point. Commands import their heavy dependencies only when they run."""
 
+import io
 import signal
 import sys
 import warnings
@@ -16,6 +17,9 @@ from .reproduce import reproduce
 @click.version_option(package_name="torch-ch")
 def cli() -> None:
     """Cahn-Hilliard image inpainting."""
+    # A file's name may have letters that the terminal's encoding lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _plain_warning(message: Warning | str, *args: Any, **kwargs: Any) -> str:

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files import formats, masks
+from .._files import formats, masks, sidecars
 from .._files.atomic import atomic_path
 from .._files.comparison import before_and_after
 from .._files.page import FileProblem, Page
-from .._files.sidecars import sidecars
 from .._inpaint import given, inpaint
 from .._presets import Plan, plan
 from .damage_map import Marker, Marks, connected
@@ -46,16 +45,22 @@ class Restorer:
 
     def outputs(self, job: Job) -> list[Path]:
         endings = [".compare.png"] * self.compare + [".mask.png", ".mask.tif"] * self.save_mask
-        pairs = sidecars(job.image, job.output)
-        copies = [new for old, new in pairs if new.is_file() and not filecmp.cmp(old, new, False)]
+        copies = [
+            new
+            for _, old, new in sidecars.sidecars(job.image, job.output)
+            if new.is_file() and not (old and filecmp.cmp(old, new, False))
+        ]
         return [job.output, *(_beside(job, ending) for ending in endings), *copies]
 
     def restore(self, job: Job) -> Tally:
         drawings = self._read_mask(job.mask)
         size = drawings[0].colour.shape[:2] if drawings else None
         pages = formats.read(job.image, self.max_pixels, volume=self.volume, size=size)
+        pages = sidecars.with_external_mask(job.image, pages, self.max_pixels)
         if self.nodata is not None:
             pages = [dataclasses.replace(page, nodata=self.nodata) for page in pages]
+        if not drawings:
+            self.marker.check_applies(pages)
         drawn = self._drawn(job.mask, drawings, pages)
         groups = defaultdict(list)
         for k, page in enumerate(pages):
@@ -75,8 +80,12 @@ class Restorer:
         ]
         if formats.keeps_format(pages, job.output) and not any(mask.any() for mask in flat):
             _copy(job.image, job.output)
-        elif lost := formats.write(restored, job.output):
-            warnings.warn(f"the output lacks {', '.join(lost)}", stacklevel=2)
+            lost = sidecars.follow(job.image, job.output, None)
+        else:
+            lost = formats.write(restored, job.output)
+            lost += sidecars.follow(job.image, job.output, restored[0])
+        if lost:
+            warnings.warn(f"the output lacks {'; '.join(dict.fromkeys(lost))}", stacklevel=2)
         self._write_extras(job, pages, restored, flat)
         return Tally(sum(mask.size for mask in flat), sum(map(np.count_nonzero, flat)), left)
 
@@ -91,8 +100,6 @@ class Restorer:
     def _write_extras(
         self, job: Job, pages: list[Page], restored: list[Page], flat: list[np.ndarray]
     ) -> None:
-        for source, target in sidecars(job.image, job.output):
-            _copy(source, target)
         if self.compare:
             worst = int(np.argmax([mask.sum() for mask in flat]))
             with atomic_path(_beside(job, ".compare.png")) as partial:

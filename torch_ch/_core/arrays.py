@@ -23,7 +23,8 @@ def as_field(name: str, value: Any) -> Tensor:
         shareable = array.flags.writeable and array.flags.aligned and array.dtype.isnative
         if not shareable or any(stride < 0 or stride % array.itemsize for stride in array.strides):
             array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
-        return torch.from_numpy(array)
+        # NumPy has two types for uint64, and torch knows only one.
+        return torch.from_numpy(array.view(np.uint64) if array.dtype.char == "Q" else array)
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor of real numbers, not {value.dtype}")
     return value

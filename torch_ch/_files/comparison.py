@@ -13,7 +13,7 @@ _DAMAGE_COLOUR = (0, 200, 255)
 def before_and_after(before: Page, after: Page, damaged: np.ndarray) -> Image.Image:
     """The damage is shown in cyan; `damaged` is (height, width)."""
     low, high = 0.0, float(after.white)
-    if after.colour.dtype != np.uint8 and not after.cmyk:
+    if after.colour.dtype != np.uint8 and not (after.cmyk or after.lab):
         data = after.colour[~without_data(after)]
         low, high = (float(data.min()), float(data.max())) if data.size else (low, high)
     panels = [_displayed(page, low, high) for page in (before, after)]
@@ -34,9 +34,7 @@ def before_and_after(before: Page, after: Page, damaged: np.ndarray) -> Image.Im
 
 def _displayed(page: Page, low: float, high: float) -> Image.Image:
     values = np.nan_to_num(page.colour.astype(np.float64), nan=low).clip(low, high)
-    shares = (values - low) / ((high - low) or 1)
-    if page.cmyk:
-        shares = (1 - shares[..., :3]) * (1 - shares[..., 3:4])
+    shares = page.shares() if page.cmyk or page.lab else (values - low) / ((high - low) or 1)
     shares = shares[..., :3] if shares.shape[2] >= 3 else shares[..., :1]
     if page.alpha is not None:
         shares = 1 + (shares - 1) * (page.alpha[..., None] / np.float32(page.white))

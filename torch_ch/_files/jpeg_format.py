@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import JpegImagePlugin
 
+from . import metadata
 from .metadata import EXIF_PREFIX, orientation_in
 from .page import Page, check_fits
 from .pillow_formats import fields_of, open_image, to_image
@@ -17,7 +18,8 @@ _JFIF, _APP1, _APP2, _APP11, _APP13, _ADOBE, _COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 
 _SCAN = 0xDA
 _RESOLUTION = 282  # in EXIF
 _XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
-_LONGEST_SEGMENT = 65533
+_MORE_XMP, _PHOTOSHOP = b"http://ns.adobe.com/xmp/extension/\0", b"Photoshop 3.0\0"
+_LONGEST_SEGMENT, _BARE_JFIF = 65533, 16  # bytes; the second has room for padding
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
@@ -34,6 +36,22 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
         at = end
 
 
+def _coding(image: JpegImagePlugin.JpegImageFile) -> dict[str, Any]:
+    """The file's own tables, sampling and colour space change the known pixels least."""
+    tables = [image.quantization[table] for *_, table in image.layer]
+    while len(tables) > 1 and tables[-1] == tables[-2]:  # Pillow repeats the last
+        tables.pop()
+    is_rgb = image.info.get("adobe_transform") == 0 or bytes(x[0] for x in image.layer) == b"RGB"
+    is_rgb = is_rgb and image.mode == "RGB" and "jfif" not in image.info
+    return {
+        "qtables": tables,
+        # Pillow cannot write 4:4:0 or 4:1:1, and 4:4:4 at least drops no colour.
+        "subsampling": 0 if is_rgb else max(0, JpegImagePlugin.get_sampling(image)),
+        "keep_rgb": is_rgb,
+        "progressive": bool(image.info.get("progressive")),
+    }
+
+
 def read(path: Path, max_pixels: int) -> list[Page]:
     with open_image(path, max_pixels) as image:
         assert isinstance(image, JpegImagePlugin.JpegImageFile)
@@ -41,23 +59,28 @@ def read(path: Path, max_pixels: int) -> list[Page]:
         page.source, page.lossy, page.cmyk = "jpeg", True, image.mode == "CMYK"
         if image.info.get("jfif_unit") not in (1, 2) and _RESOLUTION not in image.getexif():
             page.dpi = None  # Pillow makes one up
-        # The file's own tables change the known pixels least.
-        coding = {
-            "qtables": image.quantization,
-            "subsampling": JpegImagePlugin.get_sampling(image),
-            "progressive": bool(image.info.get("progressive")),
-        }
+        coding = _coding(image)
         page.iptc = image.info.get("photoshop", {}).get(0x0404)
-    data, kept = path.read_bytes(), []
+    data, kept, resources = path.read_bytes(), [], b""
     for marker, content in _segments(data):
         if marker == _APP2 and content.startswith(b"MPF\0"):
             page.stale.append("the further pictures in the file")
         elif marker == _APP11 and content.startswith(b"JP"):
-            page.stale.append("the signed content credentials")
+            page.stale.append(metadata.CREDENTIALS)
+        elif marker == _JFIF and (content.startswith(b"JFXX") or len(content) > _BARE_JFIF):
+            page.stale.append("the JFIF thumbnail, which showed the damage")
+        elif marker == _APP1 and content.startswith(_MORE_XMP) and b"GImage:Data" in data:
+            page.stale.append(metadata.XMP_THUMBNAIL)
+        elif marker == _APP13 and content.startswith(_PHOTOSHOP):
+            resources += content.removeprefix(_PHOTOSHOP)  # they may go on in the next segment
         elif marker == _APP1 and content.startswith((EXIF_PREFIX, _XMP_PREFIX)):
             continue  # they are in the page
         elif marker not in (_JFIF, _ADOBE) and not content.startswith(b"ICC_PROFILE"):
             kept.append((marker, content))
+    current = metadata.without_photoshop_thumbnail(resources)
+    page.stale += [metadata.PHOTOSHOP_THUMBNAIL] * (current != resources)
+    room = _LONGEST_SEGMENT - len(_PHOTOSHOP)
+    kept += [(_APP13, _PHOTOSHOP + current[at : at + room]) for at in range(0, len(current), room)]
     if not data.rstrip(b"\0\n\r ").endswith(b"\xff\xd9"):
         page.stale.append("the data after the picture")
     page.details = {"coding": coding, "segments": kept}
@@ -79,7 +102,7 @@ def write(pages: list[Page], path: Path) -> set[str]:
         "xmp": (_APP1, page.xmp and _XMP_PREFIX + page.xmp),
         "iptc": (
             _APP13,
-            iptc and b"Photoshop 3.0\x008BIM\4\4\0\0" + len(iptc).to_bytes(4, "big") + iptc,
+            iptc and _PHOTOSHOP + b"8BIM\4\4\0\0" + len(iptc).to_bytes(4, "big") + iptc,
         ),
         "comment": (_COMMENT, not own and page.comment),
     }

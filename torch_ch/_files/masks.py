@@ -23,8 +23,7 @@ def marked(mask: Page, image: Page, threshold: float | None) -> np.ndarray:
 
 def _shown(page: Page) -> np.ndarray:
     """Red, green and blue, or grey, as shares of white."""
-    shares = page.colour.astype(np.float32) / np.float32(page.white)
-    return (1 - shares[..., :3]) * (1 - shares[..., 3:4]) if page.cmyk else shares[..., :3]
+    return page.shares()[..., :3]
 
 
 def _edits(copy: Page, image: Page) -> np.ndarray | None:
@@ -62,6 +61,8 @@ def drawn_on(page: Page) -> np.ndarray:
         raise FileProblem("it has NaN or infinite values; save it as zeros and ones")
     if page.cmyk:
         return ~_strong(colour.max(-1))
+    if page.lab:
+        return _strong(colour[..., 0])
     brightness = colour.max(-1)
     if page.alpha is not None and page.alpha.min() < page.white / 2:
         painted = _strong(page.alpha)
@@ -106,7 +107,7 @@ def parse_colour(text: str) -> tuple[np.ndarray, bool]:
 def coloured(page: Page, text: str, tolerance: float) -> np.ndarray:
     """The pixels whose every channel is within `tolerance` of the colour."""
     values, relative = parse_colour(text)
-    if page.cmyk and relative:
+    if (page.cmyk or page.lab) and relative:
         return (np.abs(_shown(page) - values) * page.white <= tolerance + 0.5).all(-1)
     channels = page.colour.shape[2]
     if len(values) != channels and len(np.unique(values)) > 1:

@@ -1,4 +1,9 @@
-"""EXIF and XMP as bytes. They are edited in place, since maker notes point at fixed offsets."""
+"""Metadata as bytes, under one rule in every format and sidecar. What describes the scene is kept.
+What depends on the geometry is turned with the pixels. What depends on the old pixels is rebuilt,
+or else dropped and named in a warning.
+
+EXIF is edited in place, since maker notes point at fixed offsets.
+"""
 
 import contextlib
 import re
@@ -7,9 +12,32 @@ from collections.abc import Iterator
 
 ORIENTATION_TAG = 274
 EXIF_PREFIX = b"Exif\0\0"
-_EXIF_DIRECTORY, _WIDTH, _HEIGHT = 34665, 40962, 40963
+EXIF_DIRECTORY = 34665
+# Pairs of tags for x and y: sizes, resolutions, positions, and the focal plane's resolutions.
+_ALONG_X = (256, 282, 286, 40962, 41486)
+TRANSPOSED = {x: x + 1 for x in _ALONG_X} | {x + 1: x for x in _ALONG_X}
+CREDENTIALS = "the signed content credentials"
+PHOTOSHOP_THUMBNAIL = "Photoshop's thumbnail, which showed the damage"
+XMP_THUMBNAIL = "the picture inside XMP, which showed the damage"
+STATISTICS = "GDAL's statistics of the old pixels"
 _THUMBNAIL_START, _THUMBNAIL_LENGTH = 513, 514
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))(\d)""")
+_XMP_PAIRS = {
+    b"tiff:ImageWidth": b"tiff:ImageLength",
+    b"tiff:XResolution": b"tiff:YResolution",
+    b"exif:PixelXDimension": b"exif:PixelYDimension",
+}
+_XMP_PAIRS |= {y: x for x, y in _XMP_PAIRS.items()}
+_XMP_PICTURES = re.compile(
+    rb"""<(x[am]p:Thumbnails|GImage:Data)\b[^>]*(?<!/)>.*?</\1>|\sGImage:Data=(["']).*?\2""",
+    re.DOTALL,
+)
+_STATISTICS = re.compile(
+    rb"""\s*<(Item name|MDI key)="STATISTICS_[^>]*?(/>|>.*?</(Item|MDI)>)"""
+    rb"|\s*<Histograms>.*?</Histograms>",
+    re.DOTALL,
+)
+_THUMBNAIL_RESOURCES = (b"\x04\x09", b"\x04\x0c")
 
 
 class _Exif:
@@ -36,6 +64,14 @@ class _Exif:
             if tag in values:
                 struct.pack_into(self._order + kind, self.data, at, values[tag])
 
+    def transpose(self, directory: int) -> None:
+        """Swaps the values for x and y, with their types and counts."""
+        places = {tag: slice(at - 6, at + 4) for tag, _, at in self.entries(directory)}
+        for x in _ALONG_X:
+            if x in places and x + 1 in places:
+                a, b = places[x], places[x + 1]
+                self.data[a], self.data[b] = self.data[b], self.data[a]
+
 
 def orientation_in(exif: bytes | None, xmp: bytes | None) -> int | None:
     with contextlib.suppress(struct.error):
@@ -46,19 +82,43 @@ def orientation_in(exif: bytes | None, xmp: bytes | None) -> int | None:
     return int(in_xmp[2]) if in_xmp else None
 
 
-def upright_xmp(xmp: bytes) -> bytes:
+def upright_xmp(xmp: bytes, turn: int | None) -> bytes:
+    if turn in (5, 6, 7, 8):
+        xmp = re.sub(b"|".join(_XMP_PAIRS), lambda match: _XMP_PAIRS[match[0]], xmp)
     return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
 
 
-def current_exif(exif: bytes, height: int, width: int) -> tuple[bytes, bool]:
+def without_xmp_thumbnail(xmp: bytes) -> bytes:
+    return _XMP_PICTURES.sub(b"", xmp)
+
+
+def without_statistics(xml: bytes) -> bytes:
+    """Of GDAL's tag, or of its .aux.xml."""
+    return _STATISTICS.sub(b"", xml)
+
+
+def without_photoshop_thumbnail(resources: bytes) -> bytes:
+    kept, at = [], 0
+    while resources[at : at + 4] == b"8BIM" and len(resources) >= at + 12:
+        name_end = at + 6 + (resources[at + 6] + 2) // 2 * 2
+        length = int.from_bytes(resources[name_end : name_end + 4], "big")
+        end = name_end + 4 + length + length % 2
+        if resources[at + 4 : at + 6] not in _THUMBNAIL_RESOURCES:
+            kept.append(resources[at:end])
+        at = end
+    return b"".join(kept) + resources[at:]
+
+
+def current_exif(exif: bytes, turn: int | None) -> tuple[bytes, bool]:
     """For an upright, restored image; and whether a thumbnail of the damaged one was removed."""
     block, had_thumbnail = _Exif(exif), False
     with contextlib.suppress(struct.error):  # what cannot be read is kept as it is
         first = block.number("I", 4)
-        values = block.values(first)
         block.replace(first, {ORIENTATION_TAG: 1})
-        if values.get(ORIENTATION_TAG) in (5, 6, 7, 8) and _EXIF_DIRECTORY in values:
-            block.replace(values[_EXIF_DIRECTORY], {_WIDTH: width, _HEIGHT: height})
+        if turn in (5, 6, 7, 8):
+            block.transpose(first)
+            if inner := block.values(first).get(EXIF_DIRECTORY):
+                block.transpose(inner)
         link = block.link(first)
         if second := block.number("I", link):
             thumbnail = block.values(second)

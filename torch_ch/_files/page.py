@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 METADATA = {
     "dpi": "the resolution",
@@ -13,8 +14,13 @@ METADATA = {
     "xmp": "XMP",
     "iptc": "IPTC",
     "comment": "the comment",
+    "cicp": "the colour space (its nclx primaries and transfer function)",
 }
 """Page's fields that any format may hold, with their names in a warning."""
+
+NOT_AS_MEANT = (
+    "the output did not read back as it was written, so nothing was replaced; try --format"
+)
 
 
 class FileProblem(ValueError):
@@ -36,6 +42,8 @@ class Page:
     xmp: bytes | None = None
     iptc: bytes | None = None
     comment: bytes | None = None
+    cicp: tuple[int, int] | None = None  # H.273's primaries and transfer function, unless sRGB
+    turn: int | None = None  # the orientation that was applied
     own: list[str] = field(default_factory=list)  # names of what only its own format keeps
     stale: list[str] = field(default_factory=list)  # and of what no output keeps
     lossy: bool = False
@@ -46,7 +54,8 @@ class Page:
     spacing: tuple[float, ...] | None = None  # of that volume
     classes: bool = False  # whether the palette's indices are classes, and not colours
     cmyk: bool = False
-    palette: np.ndarray | None = None  # (entries, 3), or 4 with alpha
+    lab: bool = False  # with a and b counted from their lowest values
+    palette: np.ndarray | None = None  # (entries, 3), or 4 if it holds the alpha
     indices: np.ndarray | None = None  # (height, width), as read
 
     @classmethod
@@ -77,6 +86,17 @@ class Page:
         """(height, width, channels), with alpha last."""
         return self.colour if self.alpha is None else np.dstack([self.colour, self.alpha])
 
+    def shares(self) -> np.ndarray:
+        """The colour as shares of white, in float32. CMYK and Lab become RGB."""
+        shares = self.colour.astype(np.float32) / np.float32(self.white)
+        if self.cmyk:
+            return (1 - shares[..., :3]) * (1 - shares[..., 3:4])
+        if self.lab:
+            bands = np.moveaxis(np.rint(255 * shares[..., :3].clip(0, 1)).astype(np.uint8), -1, 0)
+            image = Image.merge("LAB", [Image.fromarray(band) for band in bands])
+            return np.asarray(image.convert("RGB")) / np.float32(255)
+        return shares
+
     def times_opacity(self, power: int) -> np.ndarray:
         """The colour premultiplied by alpha, or with -1 freed of it."""
         assert self.alpha is not None
@@ -97,7 +117,7 @@ class Page:
     def current_indices(self) -> np.ndarray:
         """Unchanged pixels keep their index; others take the nearest entry, alpha first."""
         assert self.palette is not None and self.indices is not None
-        samples, indices = self.samples(), self.indices.copy()
+        samples, indices = self.samples()[..., : self.palette.shape[1]], self.indices.copy()
         changed = (self.palette[indices] != samples).any(-1)
         if self.filled is not None:
             changed |= self.filled & (indices == self.nodata)
@@ -110,20 +130,40 @@ class Page:
         indices[changed] = np.array(nearest, dtype=indices.dtype)[inverse.ravel()]
         return indices
 
-    def upright(self, orientation: object) -> "Page":
+    def upright(self, orientation: int | None) -> "Page":
         """Applies an EXIF or TIFF orientation. Writers must then not store it again."""
         if orientation not in range(2, 9):
             return self
         arrays = {name: getattr(self, name) for name in ("colour", "alpha", "indices", "masked")}
         arrays = {name: turned(x, orientation) for name, x in arrays.items() if x is not None}
-        dpi = self.dpi[::-1] if self.dpi and orientation in (5, 6, 7, 8) else self.dpi
-        return dataclasses.replace(self, dpi=dpi, **arrays)
+        page = dataclasses.replace(self, turn=orientation, **arrays)
+        if orientation in (5, 6, 7, 8):
+            page.dpi = self.dpi and self.dpi[::-1]
+            page.spacing = self.spacing and (self.spacing[0], *self.spacing[:0:-1])
+        return page
 
 
 def turned(x: np.ndarray, orientation: object) -> np.ndarray:
     """Upright in its first two axes."""
     rows, columns = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
     return (x.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else x)[::rows, ::columns]
+
+
+def unless_srgb(primaries: int, transfer: int) -> tuple[int, int] | None:
+    """A page's `cicp`. Readers take 2, for unspecified, as sRGB too."""
+    return None if primaries in (1, 2) and transfer in (2, 13) else (primaries, transfer)
+
+
+def same_samples(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and not differences(a, b).any()
+
+
+def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """NaN equals NaN here."""
+    differs = a != b
+    if a.dtype.kind == "f" and a.shape == b.shape:
+        differs[differs] = ~(np.isnan(a[differs]) & np.isnan(b[differs]))
+    return differs
 
 
 def check_pixel_count(pixels: int, limit: int) -> None:
@@ -147,6 +187,7 @@ def check_fits(
         f"{page.colour.dtype.name} samples": page.colour.dtype.name not in dtypes,
         "transparency": page.alpha is not None and not alpha,
         "CMYK": page.cmyk and not cmyk,
+        "Lab colours": page.lab,
         f"{page.colour.shape[2]} channels": page.colour.shape[2] not in (1, 3) and not page.cmyk,
     }
     for what, applies in lost.items():

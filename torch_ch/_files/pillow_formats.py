@@ -1,6 +1,7 @@
 """BMP, GIF, PNM, WebP, JPEG 2000, AVIF and HEIC, through Pillow."""
 
 import re
+import struct
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -10,8 +11,8 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from .metadata import EXIF_PREFIX, orientation_in
-from .page import FileProblem, Page, check_fits, check_pixel_count
+from .metadata import CREDENTIALS, EXIF_PREFIX, orientation_in
+from .page import FileProblem, Page, check_fits, check_pixel_count, unless_srgb
 
 _LIMIT_LOCK = threading.Lock()
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "JPEG2000", "AVIF", "TIFF")
@@ -23,6 +24,7 @@ _OPTION_NAMES = {
     "xmp": "xmp",
     "comment": "comment",
 }
+_NCLX = re.compile(rb"(?<=colrnclx)....", re.DOTALL)  # the primaries and the transfer function
 _NARROWED = "Pillow would change the depth of its samples; convert it to TIFF or PNG first"
 
 
@@ -102,10 +104,14 @@ def _look_closer(page: Page, data: bytes) -> None:
         if re.search(rb"av1C..[\x40-\x7f\xc0-\xff]", data[:4096], re.DOTALL):
             raise FileProblem(_NARROWED)
         page.lossy = not re.search(rb"nclx....\0\0", data[:4096], re.DOTALL)  # else it is RGB
+        if (nclx := _NCLX.search(data)) and not page.icc:
+            page.cicp = unless_srgb(*struct.unpack(">HH", nclx[0]))
         if b"auxl" in data[:65536] and page.alpha is None:
             page.stale.append("the depth or gain map")
     elif page.source == "GIF" and b"XMP DataXMP" in data:
         page.stale.append("XMP")
+    if page.source != "PPM" and re.search(rb"jumdc2pa", data):
+        page.stale.append(CREDENTIALS)
 
 
 def to_image(page: Page) -> Image.Image:
@@ -183,10 +189,14 @@ def _jpeg_2000_writer(*, bare: bool) -> Callable[[list[Page], Path], set[str]]:
 def _write_avif(pages: list[Page], path: Path) -> set[str]:
     page = check_fits(pages, "AVIF", ("uint8",), alpha=True)
     if page.lossy:
-        return _save(to_image(page), page, path, "AVIF", "icc exif xmp", quality=95)
-    # Pillow always goes through YCbCr, which rounds.
-    path.write_bytes(imagecodecs.avif_encode(np.array(to_image(page)), level=100))
-    return set()
+        kept = _save(to_image(page), page, path, "AVIF", "icc exif xmp", quality=95)
+    else:  # Pillow always goes through YCbCr, which rounds
+        kept = set()
+        path.write_bytes(imagecodecs.avif_encode(np.array(to_image(page)), level=100))
+    if page.cicp:  # Pillow has no option for it, and this box overrules the coded picture's own
+        box = struct.pack(">HH", *page.cicp)
+        path.write_bytes(_NCLX.sub(lambda _: box, path.read_bytes(), 1))
+    return kept
 
 
 def _write_heic(pages: list[Page], path: Path) -> set[str]:
@@ -195,6 +205,8 @@ def _write_heic(pages: list[Page], path: Path) -> set[str]:
     options = (
         {"quality": 95} if page.lossy else {"quality": -1, "chroma": 444, "matrix_coefficients": 0}
     )
+    if page.cicp:
+        options |= {"color_primaries": page.cicp[0], "transfer_characteristics": page.cicp[1]}
     return _save(to_image(page), page, path, "HEIF", "icc exif xmp", **options)
 
 

@@ -10,8 +10,8 @@ import imagecodecs
 import numpy as np
 import png
 
-from .metadata import EXIF_PREFIX, orientation_in
-from .page import FileProblem, Page, check_fits
+from .metadata import CREDENTIALS, EXIF_PREFIX, orientation_in
+from .page import FileProblem, Page, check_fits, unless_srgb
 from .pillow_formats import open_image
 
 _PALETTE = 3
@@ -19,7 +19,10 @@ _PLANES = {0: 1, 2: 3, 4: 2, 6: 4}  # by colour type
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _AFTER_PALETTE = (b"bKGD",)
-_STALE_CHUNKS = {b"hIST": "the histogram", b"caBX": "the signed content credentials"}
+_STALE_CHUNKS = {b"hIST": "the histogram", b"caBX": CREDENTIALS}
+# A capital last letter says that a chunk depends on the pixels. These only describe their values.
+_STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"tIME", b"sPLT", b"cICP", b"mDCV"}
+_STILL_TRUE |= {b"cLLI", b"pCAL", b"sCAL", b"sTER"}
 _XMP, _COMMENT, _RAW_EXIF = b"XML:com.adobe.xmp", b"Comment", b"Raw profile type exif"
 _METRES_PER_INCH = 0.0254
 _LARGEST_METADATA = 1 << 28  # bytes, unpacked
@@ -62,10 +65,16 @@ def _metadata(
             fields.setdefault("exif", bytes.fromhex(digits).removeprefix(EXIF_PREFIX))
         elif kind in _STALE_CHUNKS:
             fields["stale"].append(_STALE_CHUNKS[kind])
-        elif kind not in _PIXEL_CHUNKS and kind != b"iDOT":  # which has offsets into the pixels
+        elif kind in _PIXEL_CHUNKS or kind == b"iDOT":  # which has offsets into the pixels
+            continue
+        elif kind[3:].isupper() and kind not in _STILL_TRUE:
+            fields["stale"].append(f"PNG's {kind.decode()!r}, which depended on the old pixels")
+        else:
             copied.append((kind, content))
             if kind in _TEXT_CHUNKS and keyword == _COMMENT and "comment" not in fields:
                 fields["comment"] = _text(kind, rest)
+            elif kind == b"cICP" and unless_srgb(*content[:2]):
+                fields["cicp"] = tuple(content[:2])
             else:
                 name = (keyword if kind in _TEXT_CHUNKS else kind).decode("latin-1")
                 fields["own"].append(f"PNG's {name!r}")
@@ -110,6 +119,10 @@ def write(pages: list[Page], path: Path) -> set[str]:
     page = check_fits(pages, "PNG", ("uint8", "uint16"), alpha=True)
     details = page.details if page.source == "png" else {}
     extra = list(details.get("chunks", ()))
+    if page.turn in (5, 6, 7, 8):
+        extra = [(kind, _transposed(kind, content)) for kind, content in extra]
+    if page.cicp and not details:
+        extra.append((b"cICP", bytes([*page.cicp, 0, 1])))  # RGB, in full range
     if page.icc:
         extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(page.icc)))
     if page.dpi:
@@ -144,6 +157,13 @@ def write(pages: list[Page], path: Path) -> set[str]:
     with path.open("wb") as file:
         png.write_chunks(file, [header, *early, *palette, *late, *body[len(palette) :]])
     return {"dpi", "icc", "exif", "xmp", "comment"}
+
+
+def _transposed(kind: bytes, content: bytes) -> bytes:
+    """Of the chunks that hold a value for x and one for y."""
+    if kind in (b"pHYs", b"oFFs"):
+        return content[4:8] + content[:4] + content[8:]
+    return content[:1] + b"\0".join(content[1:].split(b"\0")[::-1]) if kind == b"sCAL" else content
 
 
 def _palette_holds_alpha(page: Page) -> bool:

@@ -42,11 +42,11 @@ def read(path: Path) -> Tensor:
     """(channels, height, width): the first page, upright and without alpha. 8 bits stay uint8."""
     page = formats.read(path)[0]
     samples = page.colour
-    if page.cmyk or samples.dtype != np.uint8 or page.white != 255:
-        shares = samples.astype(np.float32) / np.float32(page.white)
+    if page.cmyk or page.lab or samples.dtype != np.uint8 or page.white != 255:
+        shares = page.shares()
         if not (shares.min() >= -0.01 and shares.max() <= 1.01):
             raise FileProblem(f"it has NaN or values outside 0 to {page.white:g}; rescale it")
-        samples = 255 * ((1 - shares[..., :3]) * (1 - shares[..., 3:4]) if page.cmyk else shares)
+        samples = 255 * shares
     return torch.from_numpy(np.array(samples.transpose(2, 0, 1), order="C"))
 
 
