@@ -73,6 +73,7 @@ wheels: $(TOOLS)/auditwheel
 	for wheel in dist/*manylinux*.whl; do $(TOOLS)/auditwheel show $$wheel || exit 1; done
 
 # The native cases on the wheels' own libraries. It needs Debian's qemu-user, libc6-arm64-cross and wine.
+# Wine's debugger is turned off, as it would turn a crash into a success.
 ZIG := $(TOOLS)/python -m ziglang c++ -std=c++17 -O1 -w tests/native/fuzz.cpp
 test-wheels: $(TOOLS)/auditwheel
 	$(TOOLS)/python -m zipfile -e dist/*manylinux_2_28_aarch64.whl build/arm
@@ -80,7 +81,8 @@ test-wheels: $(TOOLS)/auditwheel
 	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/fuzz build/arm/torch_ch/_native/lib_portable.so
 	$(TOOLS)/python -m zipfile -e dist/*win_amd64.whl build/windows
 	$(ZIG) -target x86_64-windows-gnu -o build/windows/fuzz.exe
-	WINEDEBUG=-all wine build/windows/fuzz.exe build/windows/torch_ch/_native/lib_*.so
+	WINEDEBUG=-all WINEDLLOVERRIDES=winedbg.exe=d wine build/windows/fuzz.exe \
+		$(patsubst %,build/windows/torch_ch/_native/lib_%.so,portable avx2 avx512)
 
 # SANITIZERS=thread checks the team. Built for the widest vectors that this machine has; its double lanes take the portable code.
 SANITIZERS ?= address,undefined

@@ -1,6 +1,6 @@
 // Seeded random shapes, masks and settings through the CPU library, to be run under sanitizers.
-// The arguments name libraries to load; without any, the library is linked in.
-// Arrays have their exact sizes, and every result must be the same on one thread and on three.
+// The arguments name the libraries to load, from the portable one up; without any, one is linked
+// in. Arrays have their exact sizes, and every result must be the same on one thread and on three.
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
@@ -233,6 +233,14 @@ int check_library(const char* path) {
 
 int main(int count, char** paths) {
   int failed = count == 1 && check_library(nullptr);
-  for (int k = 1; k < count; ++k) failed |= check_library(paths[k]);
+  int32_t (*instruction_level)() = nullptr;
+  if (count > 1) find(paths[1], "ch_instruction_level", instruction_level);
+  for (int k = 1; k < count; ++k) {
+    if (k - 1 > instruction_level()) {
+      std::printf("%s is skipped, as this processor cannot run it\n", paths[k]);
+    } else {
+      failed |= check_library(paths[k]);
+    }
+  }
   return failed;
 }
