@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib import cbook
@@ -54,7 +55,7 @@ def samples() -> Table:
     grounds = [np.sin(x / 170 + np.cos(y / 260)), ndimage.zoom(elevation()[:256, :256], 8)]
     missing = damage.random_pixels(x.shape, 0.99, seed=0).numpy()
     given = [np.where(missing, np.nan, ground) for ground in grounds]
-    fillers: dict[str, Callable[..., np.ndarray]] = {
+    fillers: dict[str, Callable[..., Any]] = {
         "`steered`": inpaint,
         "`smooth`": partial(inpaint, preset="smooth"),
         "`griddata`, linear": partial(_gridded, method="linear"),
