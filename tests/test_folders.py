@@ -31,6 +31,7 @@ class Strongest(nn.Module):
         return nn.functional.pad(images.mean((2, 3)), (0, 1))
 """
 OWN_MODEL = "--model.classifier=own_models.Net", "--model.learning_rate=0.05", "--data.batch_size=6"
+pytestmark = pytest.mark.filterwarnings("ignore:the checkpoint names own_models")
 
 
 def write_classes(root, count, seed=0):

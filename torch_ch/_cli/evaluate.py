@@ -34,8 +34,8 @@ def _size(text: str) -> tuple[int, int]:
     "--mean",
     type=_numbers,
     metavar="R,G,B",
-    help="It gets (image - mean) / std, of the image in [0, 1]. By default these are ImageNet's "
-    "for a torchvision model, and else 0 and 1.",
+    help="It gets (image - mean) / std, of the image in [0, 1]. By default these are a "
+    "checkpoint's own, or a torchvision, timm or transformers model's, and else 0 and 1.",
 )
 @click.option("--std", type=_numbers, metavar="R,G,B", help="See --mean.")
 @click.option(

@@ -54,7 +54,7 @@ def _value(text: str) -> Any:
 def _own_model(options: dict[str, Any], weights: Path | None) -> Contender:
     model = ImageClassifier(**options).eval()
     if weights:
-        return Contender("", model, _weights.load_classifier(model.classifier, weights))
+        return Contender("", model, _weights.load_classifier(model, weights))
     if _weights.has_random_classifier(model):
         raise ValueError(
             "the model's weights are random; give --weights, or have it load its own, as "
@@ -86,6 +86,8 @@ def evaluate(
             accuracy = [*right[:-1], sum(right[:-1]) / len(SUITE), right[-1]]
             columns.append([f"{count / totals[-1]:.4f}" for count in accuracy])
     if trainer.is_global_zero:
+        scales = dict.fromkeys(contender.model._scale_in_words() for contender in contenders)
+        note = "\n".join(filter(None, [*scales, note]))
         rows = list(zip([*SUITE, "mean of nine", "clean"], *columns, strict=True))
         header = ["Damage", *(contender.title for contender in contenders)]
         images = " / ".join(f"{n:,.0f}" for n in (totals if len(set(totals)) > 1 else totals[:1]))

@@ -1,23 +1,39 @@
 """A classifier, with or without a filter in front."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._core.options import count, number
 from .._mlp import MLP
 from .._module import CHInpaint
-from . import _networks
+from . import _networks, _scales
 from ._datamodule import ImageDataModule, data_state
 from ._fills import make_fill
 from ._guess import GuessNetwork
 from ._loader import Batch
 from ._schedule import adam
 
-_FORMAT_KEY, _FORMAT_VERSION = "torch_ch_format_version", 3
+_FORMAT_KEY, _FORMAT_VERSION = "torch_ch_format_version", 4
+_SCALE_KEY = "torch_ch_mean_and_std"
+# While a model is built for a checkpoint: whether the file, and not the user, names its classifier.
+_file_names_it: ContextVar[bool | None] = ContextVar("file_names_it", default=None)
+
+
+@contextlib.contextmanager
+def for_a_checkpoint(*, names_classifier: bool) -> Iterator[None]:
+    token = _file_names_it.set(names_classifier)
+    try:
+        yield
+    finally:
+        _file_names_it.reset(token)
 
 
 class ImageClassifier(LightningModule):
@@ -36,13 +52,14 @@ class ImageClassifier(LightningModule):
             default the paper's MLP, for 28 x 28 grey.
         frozen: the classifier is not trained, and stays in evaluation mode.
         mean: the classifier gets (image - mean) / std, of the image in [0, 1]. One value, or one
-            for each channel. By default ImageNet's for a torchvision model, and else 0.
-        std: likewise; by default ImageNet's or 1.
+            for each channel. By default a torchvision, timm or transformers model's own, or 0.
+        std: likewise; by default the model's own, or 1.
     """
 
     # What an object that was pickled without these has.
     _frozen = _checked = False
     _normal: tuple[list[float], list[float]] | None = None
+    _normal_origin = "those that it was stored with"
     _data_state: dict[str, Any] | None = None  # of the checkpoint that it was loaded from
 
     def __init__(
@@ -64,9 +81,12 @@ class ImageClassifier(LightningModule):
         self.save_hyperparameters(ignore=["classifier"] * isinstance(classifier, nn.Module))
         number("learning_rate", learning_rate)
         number("reconstruction_weight", reconstruction_weight, zero_allowed=True)
-        network = None if classifier is None else _networks.built(classifier)
-        self.classifier = MLP() if network is None else network
-        self._normal = _networks.normalisation(network, mean, std)
+        if _file_names_it.get() and isinstance(classifier, (dict, str)):
+            _networks.check_stored(_networks.as_spec(classifier))
+        self.classifier = MLP() if classifier is None else _networks.built(classifier)
+        if classifier is not None or (mean, std) != (None, None):
+            is_settled = _file_names_it.get() is not None or None not in (mean, std)
+            self._use(_scales.UNCHANGED if is_settled else _scales.own_scale(self.classifier))
         self._frozen = frozen
         if frozen:
             self.classifier.requires_grad_(False).eval()
@@ -83,6 +103,40 @@ class ImageClassifier(LightningModule):
         if guess_width and not isinstance(self.filter, CHInpaint | None):
             raise ValueError(f"the filter {filter} takes no guess; set guess_width to 0")
         self._counts: dict[int, Tensor] = {}
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """As Lightning's. A warning names a classifier from outside the known model libraries
+        before it is imported. With `classifier=`, nothing that the file names is imported."""
+        with for_a_checkpoint(names_classifier="classifier" not in kwargs):
+            # Lightning's own instantiator would build any class that the file names.
+            kwargs["_instantiator"] = None
+            return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
+    def _use(self, scale: _scales.Scale) -> None:
+        mean, std, self._normal_origin = scale.unless_given(
+            self.hparams.get("mean"), self.hparams.get("std")
+        )
+        self._normal = mean, std
+
+    def _use_scale_of(self, checkpoint: dict[str, Any]) -> None:
+        """The one that its weights were trained with, unless another is given."""
+        if stored := checkpoint.get(_SCALE_KEY):
+            scale = _scales.Scale(stored[0], stored[1], "")
+        else:
+            options = checkpoint.get("hyper_parameters", {})
+            mean, std = options.get("mean"), options.get("std")
+            if self._normal is None and (mean, std) == (None, None):
+                return
+            scale = _scales.before_version_4(self.classifier).unless_given(mean, std)
+        self._use(scale._replace(origin="those that it was trained with"))
+
+    def _scale_in_words(self) -> str:
+        if self._normal is None:
+            return ""
+        mean, std = (", ".join(f"{x:.4g}" for x in values) for values in self._normal)
+        origin = self._normal_origin
+        return f"The classifier gets a mean of {mean} and a std of {std}, which are {origin}."
 
     def restore(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
         """What the classifier sees. Without a mask, NaN pixels are the damage."""
@@ -117,11 +171,17 @@ class ImageClassifier(LightningModule):
 
     def setup(self, stage: str) -> None:
         self._checked = False
+        # As from_pretrained leaves it. If only some layers are, the user has chosen that.
+        is_evaluating = not any(module.training for module in self.classifier.modules())
+        if stage == "fit" and is_evaluating and not self._frozen:
+            self.classifier.train()
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if not self._checked:
             self._check_against_data(batch[0][:2])
             self._checked = True
+            if self._normal is not None:
+                rank_zero_info(self._scale_in_words())
         return batch
 
     def _check_against_data(self, images: Tensor) -> None:
@@ -212,7 +272,7 @@ class ImageClassifier(LightningModule):
         return adam(self.trainer, self.parameters(), rate, one_cycle=one_cycle)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_FORMAT_KEY] = _FORMAT_VERSION
+        checkpoint[_FORMAT_KEY], checkpoint[_SCALE_KEY] = _FORMAT_VERSION, self._normal
         stored = checkpoint["hyper_parameters"]
         if isinstance(stored["filter"], dict) and isinstance(self.filter, CHInpaint):
             options = self.filter._options  # a filter from version 1 has a new name
@@ -223,6 +283,7 @@ class ImageClassifier(LightningModule):
         version = checkpoint.get(_FORMAT_KEY, 1)
         if version > _FORMAT_VERSION:
             raise ValueError("this checkpoint was written by a newer torch_ch; upgrade to read it")
+        self._use_scale_of(checkpoint)
         self._data_state = data_state(checkpoint)
         by_options = isinstance(self.hparams["filter"], dict)
         if version == 1 and by_options and isinstance(self.filter, CHInpaint):

@@ -2,11 +2,12 @@
 
 import re
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from . import _networks, _weights
-from ._classifier import ImageClassifier
+from ._classifier import ImageClassifier, for_a_checkpoint
 from ._datamodule import ImageDataModule
 from ._predictions import PredictionWriter
 from ._scripts import Script
@@ -36,17 +37,23 @@ class _Cli(Script):
         """jsonargparse would take a class_path among its defaults for its own to build."""
         defaults = super().stored_defaults()
         defaults.pop("classifier", None)
+        _networks.check_stored(defaults)
         return defaults
 
     def before_instantiate_classes(self) -> None:
         stored, asked = self.stored.get("classifier"), self.options.model.classifier or {}
         if stored and isinstance(asked, dict) and "class_path" not in asked:
+            _networks.check_stored(_networks.as_spec(stored))
             self.options.model.classifier = _networks.as_spec(stored) | asked
         stored, asked = self.stored.get("filter"), self.options.model.filter
         # The config of a run that began in version 1 does not name the default of its day.
         resumed = self.subcommand == "fit" and isinstance(asked, dict)
         if resumed and stored == {"preset": "multiscale"} | asked:
             self.options.model.filter = stored
+
+    def instantiate_classes(self) -> None:
+        with for_a_checkpoint(names_classifier=False) if self.checkpoint else nullcontext():
+            super().instantiate_classes()
 
     def after_instantiate_classes(self) -> None:
         super().after_instantiate_classes()
@@ -56,7 +63,7 @@ class _Cli(Script):
             return
         learning = self.subcommand == "fit" and not self.options.model.frozen
         if self.options.weights:
-            state = _weights.load_classifier(self.model.classifier, Path(self.options.weights))
+            state = _weights.load_classifier(self.model, Path(self.options.weights))
             self.datamodule.load_state_dict({} if learning else state)
         elif not learning and _weights.has_random_classifier(self.model):
             raise ValueError(

@@ -1,7 +1,7 @@
 """Random crops of a folder of images, for the recipes that need no labels."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -56,22 +56,31 @@ class CropsDataModule(LightningDataModule):
             "batch_size": count("batch_size", batch_size, 1),
             "num_workers": count("num_workers", num_workers, 0),
         }
-        self._images: list[Tensor] = []
+        self._images = _pictures.Packed([])
 
     def example(self, image: Tensor, random: np.random.Generator) -> Example:
         """From a whole image, (C, H, W) on the scale of 0 to 255."""
         raise NotImplementedError
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets `example`, and with it this object, but needs no trainer."""
+        return vars(self) | {"trainer": None}
+
     def setup(self, stage: str) -> None:
         if not self._images:
             images = _pictures.read_each(self._paths, self._read)
-            self._images = [images[k] for k in np.random.default_rng(0).permutation(len(images))]
+            order = np.random.default_rng(0).permutation(len(images))
+            shuffled: list[Tensor | None] = [images[k] for k in order]
+            del images
+            self._images = _pictures.Packed(shuffled)
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._images[self._held :], self._crops_per_epoch, training=True)
+        return self._loader(
+            range(self._held, len(self._paths)), self._crops_per_epoch, training=True
+        )
 
     def val_dataloader(self) -> list[DataLoader[Any]]:
-        held, crops = self._images[: self._held], math.ceil(self._crops_per_epoch / 10)
+        held, crops = range(self._held), math.ceil(self._crops_per_epoch / 10)
         return [self._loader(held, crops, training=False)] if held else []
 
     def _read(self, path: Path) -> Tensor:
@@ -85,8 +94,8 @@ class CropsDataModule(LightningDataModule):
         top, left = (max(0, extent - side) // 2 for extent in image.shape[1:])
         return image[:, top : top + side, left : left + side].clone()
 
-    def _loader(self, images: Sequence[Tensor], crops: int, *, training: bool) -> DataLoader[Any]:
-        examples = _Examples(images, self.example, crops, self._options["seed"])
+    def _loader(self, chosen: range, crops: int, *, training: bool) -> DataLoader[Any]:
+        examples = _Examples(self._images, chosen, self.example, crops, self._options["seed"])
         return loader(examples, self.trainer, training=training, **self._options)
 
 
@@ -94,16 +103,22 @@ class _Examples(Dataset[Example]):
     """An example depends on the seed and its number alone."""
 
     def __init__(
-        self, images: Sequence[Tensor], make: Callable[..., Example], length: int, seed: int
+        self,
+        images: _pictures.Packed,
+        chosen: range,
+        make: Callable[..., Example],
+        length: int,
+        seed: int,
     ) -> None:
-        self.images, self.make, self.length, self.seed = images, make, length, seed
+        self.images, self.chosen = images, chosen
+        self.make, self.length, self.seed = make, length, seed
 
     def __len__(self) -> int:
         return self.length
 
     def __getitem__(self, number: int) -> Example:
         random = np.random.default_rng([self.seed, number])
-        return self.make(self.images[int(random.integers(len(self.images)))], random)
+        return self.make(self.images[self.chosen[random.integers(len(self.chosen))]], random)
 
     def __getitems__(self, numbers: list[int]) -> Example:
         return tuple(map(torch.stack, zip(*(self[number] for number in numbers), strict=True)))

@@ -4,7 +4,7 @@ import statistics
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,7 +73,7 @@ class _File(NamedTuple):
     path: Path
     fingerprint: int
     channels: int
-    pixels: Tensor | None
+    pixels: Tensor | None  # until they are packed
 
 
 class Folder:
@@ -91,9 +91,10 @@ class Folder:
                     "other classes"
                 )
         self.classes, self.size, self._room = classes, size, _pictures.CACHE_BYTES
-        self._files = _pictures.read_each(
+        self._files: list[_File] = _pictures.read_each(
             [path for paths in by_class.values() for path in paths], self._first_read
         )
+        self._pack()
         counts = torch.tensor([len(paths) for paths in by_class.values()])
         self.labels = torch.tensor(list(map(classes.index, by_class))).repeat_interleave(counts)
         self.fingerprints = torch.tensor([file.fingerprint for file in self._files])
@@ -106,6 +107,16 @@ class Folder:
                     "expected; only grey and RGB are converted"
                 )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_cache" not in state:  # as in a pickle of version 3
+            self._pack()
+
+    def _pack(self) -> None:
+        images = [file.pixels for file in self._files]
+        self._files = [file._replace(pixels=None) for file in self._files]
+        self._cache = _pictures.Packed(images)
+
     def _first_read(self, path: Path) -> _File:
         pixels = self._read(path)
         self._room -= pixels.nbytes
@@ -116,8 +127,8 @@ class Folder:
         return _pictures.fitted(_pictures.read(path), self.size)
 
     def __getitem__(self, index: Tensor) -> Tensor:
-        files = [self._files[k] for k in index.tolist()]
-        images = (self._read(file.path) if file.pixels is None else file.pixels for file in files)
+        cache = self._cache
+        images = (cache[k] if cache.has(k) else self._read(self.paths[k]) for k in index.tolist())
         return torch.stack([_pictures.with_channels(image, self.channels) for image in images])
 
     def held_out(self, share: float) -> Tensor:

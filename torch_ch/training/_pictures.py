@@ -1,6 +1,7 @@
 """Image files as tensors on the scale of 0 to 255."""
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -68,6 +69,36 @@ def read_each(paths: Sequence[Path], read_one: Callable[[Path], _Result]) -> lis
     if problems:
         raise ValueError("\n".join(["replace or remove what cannot be read:", *problems]))
     return results
+
+
+class Packed:
+    """Many images in one tensor for each dtype. A worker that is not forked gets its tensors
+    through shared memory, and would run out of file descriptors with one for each image."""
+
+    def __init__(self, images: list[Tensor | None]) -> None:
+        """It empties `images`, so that they are not held twice."""
+        sizes: dict[torch.dtype, int] = {}
+        self._places: list[tuple[torch.dtype, int, tuple[int, ...]] | None] = []
+        for image in images:
+            start = 0 if image is None else sizes.get(image.dtype, 0)
+            self._places.append(None if image is None else (image.dtype, start, tuple(image.shape)))
+            sizes |= {} if image is None else {image.dtype: start + image.numel()}
+        self._values = {dtype: torch.empty(size, dtype=dtype) for dtype, size in sizes.items()}
+        while images:
+            if (image := images.pop()) is not None:
+                self[len(images)].copy_(image)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def has(self, index: int) -> bool:
+        return self._places[index] is not None
+
+    def __getitem__(self, index: int) -> Tensor:
+        place = self._places[index]
+        assert place is not None
+        dtype, start, shape = place
+        return self._values[dtype][start : start + math.prod(shape)].view(shape)
 
 
 def fingerprint(path: Path) -> int:
