@@ -10,7 +10,8 @@ from helpers import ROOT
 FLOORS = [
     ["_core"],
     ["_call", "_native", "_files", "_mlp", "_peers", "_unet"],
-    ["_stepping", "_steady"],
+    ["_stepping", "_steady", "_textured"],
+    ["_grain"],
     ["_presets"],
     ["_inpaint", "_evolve", "_gaps"],
     ["_detect", "_learned"],
@@ -55,4 +56,6 @@ def test_no_compiled_solver_includes_another_and_shared_code_includes_none():
         for path in ROOT.glob("csrc/**/*.*")
         for name in re.findall(r'#include "(.+)"', path.read_text("utf-8"))
     }
-    assert {(a, b) for a, b in found if a != b} == {("stepping", ""), ("steady", "")}
+    assert {(a, b) for a, b in found if a != b} == {
+        (room, "") for room in ("stepping", "steady", "textured", "grain")
+    }

@@ -1,6 +1,6 @@
 """What a preset is called with, and what a call reports."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -34,7 +34,8 @@ class Info(_Info):
         residual: the largest error that Newton estimates it left in one solve; 0 for a linear
             preset.
         steps: (..., stages), the steps taken in each stage. For "steered", those of the first
-            pass and of all later ones; "smooth" takes none.
+            pass and of all later ones; "textured" reports its steered start, and "smooth"
+            takes none.
         change: (..., steps), each step's L1 change; NaN for steps not taken. With
             `return_history=True` only.
         energy: like `change`, the free energy after each step.
@@ -43,6 +44,14 @@ class Info(_Info):
 
     __slots__ = ()
     preset: str | None = None
+
+
+class Plan(Protocol):
+    @property
+    def takes_walls(self) -> bool:
+        """Whether the fields may have pixels to ignore."""
+
+    def solve(self, fields: Fields) -> tuple[Tensor, Info | None]: ...
 
 
 def is_tv_tensor(x: object) -> bool:

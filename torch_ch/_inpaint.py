@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # older versions of torch.compile cannot evaluate X | Y
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, overload
 
@@ -87,6 +88,7 @@ def inpaint(
     passes: int | None = None,
     ignore: Array | None = None,
     spacing: float | Sequence[float] | None = None,
+    grain: float = 0.0,
 ) -> Any:
     """Fills the damaged pixels of an image with a Cahn-Hilliard equation. By default it finds
 
@@ -104,7 +106,8 @@ def inpaint(
         mask: True or non-zero where damaged. It has the spatial shape, or the image's rank with
             axes of size 1, or is (N, *space) for an (N, C, *space) batch. Without it, NaN pixels
             or a masked array's own mask are the damage.
-        preset: "steered" suits any picture, and "smooth" terrain and other smooth fields. "paper"
+        preset: "steered" suits any picture. "textured" also restores patterns such as cloth and
+            brick, and takes far longer. "smooth" is for terrain and other smooth fields. "paper"
             is the paper's filter for MNIST, and "multiscale" its scheme from coarse to fine.
             "auto" is "steered", or "multiscale" if an option of the time stepping is set.
         value_range: the darkest and the lightest value.
@@ -115,6 +118,9 @@ def inpaint(
         tone: "binary" sharpens the fill to two levels, "grey" never does, and "auto" decides for
             each image. "labels" fills a class map with classes that it has.
         passes: of "steered", 2 by default. More take longer and follow fine stripes further.
+            For "textured" it is the number of rounds, 4 by default.
+        grain: from 0 to 1, how much fine detail to borrow from like places nearby. A hole is then
+            harder to see, but its pixels are further from the truth.
         ignore: shaped like a mask. These pixels are never read and come back as they were; nothing
             flows across them. A pixel that is also in `mask` is filled.
         spacing: the size of a pixel along each spatial axis.
@@ -167,6 +173,7 @@ def inpaint(
             "passes": passes,
             "ignore": ignore,
             "spacing": spacing,
+            "grain": grain,
         }
     )
     return run(_presets.plan(preset, options, spatial_dims), image, mask, options, spatial_dims)
@@ -177,7 +184,9 @@ def given(options: Options) -> dict[str, Any]:
     return {
         name: value
         for name, value in options.items()
-        if value is not None and (not name.startswith("return_") or value)
+        if value is not None
+        and (not name.startswith("return_") or value)
+        and not (name == "grain" and isinstance(value, numbers.Real) and value == 0)
     }
 
 

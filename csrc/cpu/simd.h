@@ -304,6 +304,28 @@ CH_INLINE V multiply_add(V a, V b, V c) {
   return a * b + c;
 }
 
+// Keeps a loaded vector in its register, where the compiler would load it again for each use.
+template <class V>
+CH_INLINE V held(V x) {
+#if defined(__AVX2__)
+  asm("" : "+v"(x));
+#endif
+  return x;
+}
+
+// A bit for each lane in which a < b.
+template <class V>
+CH_INLINE uint64_t bits_below(V a, V b) {
+#if defined(__AVX512F__)
+  if constexpr (std::is_same_v<V, Floats>) return _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ);
+#elif defined(__AVX2__)
+  if constexpr (std::is_same_v<V, Floats>) return _mm256_movemask_ps((V)(a < b));
+#endif
+  uint64_t bits = 0;
+  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) bits |= uint64_t{a[lane] < b[lane]} << lane;
+  return bits;
+}
+
 // For floats, the hardware's estimate and one Newton step: good to two roundings, and far quicker.
 template <class V>
 CH_INLINE V reciprocal(V x) {

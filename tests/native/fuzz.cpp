@@ -9,7 +9,9 @@
 #include <random>
 #include <vector>
 
+#include "../../csrc/cpu/grain/api.h"
 #include "../../csrc/cpu/steady/api.h"
+#include "../../csrc/cpu/textured/api.h"
 #include "../../csrc/stepping/api.h"
 
 #if defined(_WIN32)
@@ -24,6 +26,8 @@ namespace {
 int32_t (*ch_solve)(const ChProblem*);
 int32_t (*ch_restore)(const ChProblem*, ChImages*, const ChRestore*);
 int32_t (*ch_fill)(ChImages*, const ChFill*);
+int32_t (*ch_texture)(ChImages*, ChTexture*);
+int32_t (*ch_match)(const ChMatch*);
 
 template <class Function>
 void find(const char* path, const char* name, Function& function) {
@@ -204,10 +208,57 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
   return all;
 }
 
+// The textured rounds on noise, with small tiles; and grain's search on the same noise.
+template <class T>
+void add_texture_case(unsigned seed, int threads, std::vector<T>& all) {
+  std::mt19937 random(seed);
+  const auto below = [&](int bound) { return static_cast<int>(random() % bound); };
+  const int height = 3 + below(36), width = 3 + below(60), channels = 1 + below(3);
+  const int total = channels * height * width, rarity = 2 + below(60), levels = 2 + below(200);
+  std::vector<T> pixels(total), result(total);
+  std::vector<uint8_t> mask(total), ignore(total);
+  for (int i = 0; i < total; ++i) {
+    pixels[i] = below(levels), mask[i] = below(rarity) == 0, ignore[i] = below(300) == 0;
+  }
+  std::vector<double> known_range(2 * channels);
+  ChImages images{};
+  images.pixel_bytes = sizeof(T), images.dims = 2, images.threads = threads;
+  images.count = channels, images.mask_repeat = images.ignore_repeat = 1;
+  images.size[0] = 1, images.size[1] = height, images.size[2] = width;
+  images.pixels = pixels.data(), images.mask = mask.data(), images.result = result.data();
+  images.ignore = below(2) ? ignore.data() : nullptr, images.known_range = known_range.data();
+  ChRound rounds[2];
+  for (ChRound& round : rounds) {
+    const int side = std::min({3 + below(6), height, width}), stride = 3 + below(3);
+    round = {side, stride, below(stride), 1 + below(40), 3, 0.02, 0.1, 0.1, 1};
+  }
+  const ChPatches patches{1 + below(15), 16 + below(32), below(3), 1, 1, 0.5, 1.1, 1e3, 10,
+                          1e6,           1e-18};
+  ChTexture texture{2, below(2), channels, patches, rounds, 0, 0};
+  bool right = ch_texture(&images, &texture) == kChOk && texture.done == texture.total;
+  for (int i = 0; i < total; ++i) {
+    right &= mask[i] ? result[i] >= 0 && result[i] < levels : result[i] == pixels[i];
+  }
+
+  const int side = 1 + below(3), reach = 1 + below(std::min(height, width) - side + 1);
+  const std::vector<float> field(pixels.begin(), pixels.begin() + height * width);
+  const int64_t corner[2] = {height - side - reach + 1, width - side - reach + 1};
+  std::vector<float> costs(reach * reach);
+  const ChMatch match{threads, side,         reach,        1,           height, width, field.data(),
+                      corner,  field.data(), field.data(), costs.data()};
+  if (!right || ch_match(&match) != kChOk) {
+    std::fprintf(stderr, "texture case %u failed\n", seed);
+    std::exit(1);
+  }
+  all.insert(all.end(), result.begin(), result.end());
+  all.insert(all.end(), costs.begin(), costs.end());
+}
+
 template <class T>
 bool check(unsigned seed, int& unsettled) {
-  const std::vector<T> one = run_case<T>(seed, 1, unsettled),
-                       three = run_case<T>(seed, 3, unsettled);
+  std::vector<T> one = run_case<T>(seed, 1, unsettled), three = run_case<T>(seed, 3, unsettled);
+  add_texture_case(seed, 1, one);
+  add_texture_case(seed, 3, three);
   return one.size() == three.size() &&
          std::memcmp(one.data(), three.data(), one.size() * sizeof(T)) == 0;
 }
@@ -216,6 +267,8 @@ int check_library(const char* path) {
   find(path, "ch_solve", ch_solve);
   find(path, "ch_restore", ch_restore);
   find(path, "ch_fill", ch_fill);
+  find(path, "ch_texture", ch_texture);
+  find(path, "ch_match", ch_match);
   constexpr int kCases = 200;
   int unsettled = 0;
   for (unsigned seed = 0; seed < kCases; ++seed) {

@@ -1,17 +1,20 @@
 """torch-ch inpaint"""
 
+import contextlib
 import dataclasses
 import datetime
 import os
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
 from tqdm import tqdm
 
+from .._core import progress
 from .._core.choices import Kind, Preset, Tone
 from .._files.formats import MAX_PIXELS, WRITERS
 from .._files.masks import parse_colour
@@ -19,6 +22,8 @@ from .jobs import Job, describe, plan
 
 if TYPE_CHECKING:  # it loads torch, which --help should not wait for
     from .restore_file import Restorer
+
+_PATIENCE = 1.0  # seconds
 
 
 def _checked_colour(
@@ -106,7 +111,13 @@ def _parsed_kinds(
     "--preset",
     type=click.Choice(get_args(Preset)),
     default="auto",
-    help="The solver's settings.",
+    help="The solver. 'textured' restores patterns best, and takes longest.",
+)
+@click.option(
+    "--grain",
+    type=click.FloatRange(0, 1),
+    default=0.0,
+    help="How much fine detail to borrow from nearby, so that the fill is hard to see.",
 )
 @click.option("--passes", type=click.IntRange(1, 1000), help="More take longer, and fill better.")
 @click.option(
@@ -160,7 +171,7 @@ def inpaint(
     rank, ranks = _join_ranks()
     outcomes: Counter[str] = Counter()
     for job in tqdm(jobs[rank::ranks], unit="file", position=rank, disable=not many):
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, _bar(job, rank + ranks * many):
             warnings.simplefilter("always", UserWarning)
             outcome, message = _attempt(restorer, job, overwrite=overwrite, resume=many)
         if notes := dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning):
@@ -188,6 +199,25 @@ def inpaint(
             + f", {others} passed over" * bool(others)
         )
     sys.exit(1 if failed else 0)
+
+
+@contextlib.contextmanager
+def _bar(job: Job, position: int) -> Iterator[None]:
+    """It appears only if one image takes long, and its fill says how far it is."""
+    name, layout = click.format_filename(job.image.name), "{l_bar}{bar}| {elapsed}"
+    with (
+        tqdm(
+            desc=name,
+            bar_format=layout,
+            total=1,
+            miniters=0,
+            position=position,
+            leave=False,
+            delay=_PATIENCE,
+        ) as bar,
+        progress.watched_by(lambda done, total: bar.update(done / total - bar.n)),
+    ):
+        yield
 
 
 def _join_ranks() -> tuple[int, int]:

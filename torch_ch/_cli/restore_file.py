@@ -38,6 +38,7 @@ class Restorer:
     preset: str
     tone: str
     passes: int | None
+    grain: float
     spacing: tuple[float, ...] | None
 
     def __post_init__(self) -> None:
@@ -95,7 +96,7 @@ class Restorer:
 
     def _plan(self) -> Plan:
         options = {"tone": self.tone, "passes": self.passes, "spacing": self.spacing}
-        return plan(self.preset, given(options), self._dims)
+        return plan(self.preset, given(options | {"grain": self.grain}), self._dims)
 
     def _write_extras(
         self, job: Job, pages: list[Page], restored: list[Page], flat: list[np.ndarray]
@@ -165,6 +166,7 @@ class Restorer:
             "preset": self.preset,
             "tone": "labels" if labels else self.tone,
             "passes": self.passes,
+            "grain": self.grain,
             "spacing": self.spacing or (first.spacing if self.volume and takes_walls else None),
         }
         if self.preset == "paper":

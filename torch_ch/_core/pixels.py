@@ -30,6 +30,10 @@ def as_signed(x: Tensor) -> Tensor:
     return x.view(wide_unsigned[x.dtype]) if x.dtype in wide_unsigned else x
 
 
+def from_signed(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype == dtype else x.view(dtype)  # a view would drop the gradient
+
+
 def damage_of(image: Tensor, mask: Tensor | None, ignore: Tensor | None = None) -> Tensor:
     if mask is not None:
         return as_truth(mask)
@@ -55,7 +59,7 @@ def keep_known(image: Tensor, filled: Tensor, damaged: Tensor) -> Tensor:
     """`filled` is in the working dtype."""
     known = as_truth(image) if image.dtype == torch.bool else as_signed(image)
     result = torch.where(damaged, as_signed(in_dtype_of(image, filled)), known)
-    return result if result.dtype == image.dtype else result.view(image.dtype)
+    return from_signed(result, image.dtype)
 
 
 def known_range(image: Tensor, known: Tensor, dims: int) -> tuple[Tensor, Tensor]:

@@ -103,8 +103,8 @@ def differentiable(
     def second(ctx: Any, *grads: Any) -> tuple[Any, ...]:
         if second_derivative is None:
             raise NotImplementedError(
-                "the time-stepping solver has first derivatives only; use preset='steered', or "
-                "take finite differences of the gradient"
+                "time stepping, 'textured' and grain have first derivatives only; use "
+                "preset='steered' alone, or take finite differences of the gradient"
             )
         grad, *inputs = ctx.saved_tensors
         grads = tuple(grads[0]) if isinstance(grads[0], list) else grads

@@ -26,3 +26,7 @@ def needs_dispatcher(tensors: Iterable[Tensor]) -> bool:
 
 def in_onnx_export() -> bool:
     return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+
+
+# Asked once, as torch.compile's tracer would answer False. The exporter falls back on that tracer.
+in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -35,6 +35,7 @@ class InpaintOptions(TypedDict, total=False):
     passes: int | None
     ignore: Array | None
     spacing: float | Sequence[float] | None
+    grain: float
 
 
 class LayerOptions(InpaintOptions, total=False):

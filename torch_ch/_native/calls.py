@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .._core import progress
+
 _BRIEF = 4e6  # cell updates: a few hundredths of a second
 
 
@@ -42,8 +44,10 @@ def call_interruptibly(
     description: ctypes.Structure,
     work: float,
     *more: ctypes.Structure,
+    status: Callable[[], tuple[int, int]] = lambda: (0, 0),
 ) -> None:
-    """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own."""
+    """Python handles Ctrl-C only between calls, so a long one runs in a thread of its own.
+    `status` says how much of its work the call has done, and how much it has in all."""
     pointers = [ctypes.byref(structure) for structure in (description, *more)]
     if work < _BRIEF or threading.current_thread() is not threading.main_thread():
         return raise_for(function(*pointers))
@@ -53,7 +57,7 @@ def call_interruptibly(
         try:
             call = pool.submit(function, *pointers)
             while not wait([call], 0.1).done:  # on Windows, Ctrl-C cannot end an endless wait
-                pass
+                progress.report(*status())
             raise_for(call.result())
         finally:
             cancelled.value = 1

@@ -5,27 +5,17 @@ them and returns a Plan.
 """
 
 from types import ModuleType
-from typing import Protocol, get_args
+from typing import get_args
 
-from torch import Tensor
-
-from .._call import Fields, Info
+from .._call import Plan
 from .._core.choices import Tone
 from .._core.options import BACKENDS, Options, check_choice
-from . import multiscale, paper, smooth, steered
-
-
-class Plan(Protocol):
-    @property
-    def takes_walls(self) -> bool:
-        """Whether the fields may have pixels to ignore."""
-
-    def solve(self, fields: Fields) -> tuple[Tensor, Info | None]: ...
-
+from . import multiscale, paper, smooth, steered, textured
 
 PRESETS: dict[str, ModuleType] = {
     "paper": paper,
     "steered": steered,
+    "textured": textured,
     "smooth": smooth,
     "multiscale": multiscale,
 }

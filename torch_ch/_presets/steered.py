@@ -1,24 +1,30 @@
 """The default, which follows the image's own edges. _steady/passes.py runs it."""
 
-from .._call import Info
+from .._call import Info, Plan
 from .._core import options as _options
 from .._core.options import Options
+from .._grain.plan import with_grain
 from .._steady import plan as steady
 from .._steady.passes import CONSTANTS
 
-OPTIONS = (*steady.OPTIONS, "passes", "initial_guess")
+OPTIONS = (*steady.OPTIONS, "passes", "initial_guess", "grain")
 TONES = ("auto", "binary", "grey", "labels")
-_PASSES, _MOST_PASSES = 2, 1000
+PASSES, MOST_PASSES = 2, 1000
 
 
 class SteeredInfo(Info):
     preset = "steered"
 
 
-def plan(options: Options, spatial_dims: int) -> steady.Steady:
-    passes = _options.count("passes", options.get("passes", _PASSES), 1, _MOST_PASSES)
+def plan(options: Options, spatial_dims: int) -> Plan:
+    fill = steady_plan(options, spatial_dims, SteeredInfo)
+    return with_grain(fill, options, fill.settings)
+
+
+def steady_plan(options: Options, spatial_dims: int, info: type[Info]) -> steady.Steady:
+    passes = _options.count("passes", options.get("passes", PASSES), 1, MOST_PASSES)
     if options["tone"] == "labels" and "initial_guess" in options:
         raise ValueError("tone='labels' fills each class from its own start; drop initial_guess")
     constants = CONSTANTS[spatial_dims]
     steps = constants.first.steps, (passes - 1) * constants.later.steps
-    return steady.plan("steered", options, spatial_dims, passes, steps, SteeredInfo)
+    return steady.plan("steered", options, spatial_dims, passes, steps, info)

@@ -2,12 +2,13 @@
 Chebyshev's relaxation of L(Lu + kappa u) = f."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._core.chebyshev import chebyshev
 from .._core.tracing import is_plain
 from .grid import Grid, shifted
 
@@ -23,16 +24,6 @@ def isotropic_weights(grid: Grid, dtype: torch.dtype) -> Weights:
         for step, weight in ((1, ahead), (-1, shifted(ahead, axis, -1))):
             weights[tuple(step * (other == axis) for other in grid.axes)] = weight
     return weights
-
-
-def chebyshev(steps: int, lowest: float) -> Iterator[tuple[float, float]]:
-    """Each step's momentum and gain, for a spectrum from `lowest` to 1."""
-    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
-    rho = radius / centre
-    yield 0.0, 1 / centre
-    for _ in range(steps - 1):
-        rho, before = 1 / (2 * centre / radius - rho), rho
-        yield rho * before, 2 * rho / radius
 
 
 class Stencil:

@@ -7,8 +7,8 @@
 
 #include <vector>
 
-#include "chebyshev.h"
 #include "lattice.h"
+#include "relaxation.h"
 
 namespace ch {
 

@@ -4,7 +4,7 @@
 // comes out exactly as it would in the whole level.
 #pragma once
 
-#include "chebyshev.h"
+#include "relaxation.h"
 #include "stencil.h"
 
 namespace ch {

@@ -7,20 +7,6 @@
 
 namespace ch {
 
-template <class Pixel, class T = Working<Pixel>>
-bool is_two_valued(const Plane<Pixel>& plane, int64_t cells, const Survey<T>& known) {
-  using V = Vector<T>;
-  // Most images show a third value within their first stretch.
-  for (int64_t begin = 0, length = 256; begin < cells; begin += length, length *= 2) {
-    V others{};
-    plane.for_each_vector(begin, min(cells, begin + length), [&](int64_t, V x, auto is) CH_LAMBDA {
-      others = is & (x > known.low) & (x < known.high) ? splat<V>(1) : others;
-    });
-    if (!Lanes<V>::all_at_most(others, V{})) return false;
-  }
-  return true;
-}
-
 template <class T>
 class Tones {
  public:

@@ -6,7 +6,7 @@
 
 #include "block.h"
 #include "canvas.h"
-#include "chebyshev.h"
+#include "relaxation.h"
 
 namespace ch {
 

@@ -4,8 +4,6 @@
 
 #include <vector>
 
-#include "api.h"
-
 namespace ch {
 
 struct ChebyshevStep {
@@ -24,13 +22,5 @@ inline std::vector<ChebyshevStep> chebyshev(int steps, double lowest) {
   }
   return all;
 }
-
-// One relaxation of one level.
-struct Relaxation {
-  const std::vector<ChebyshevStep>& steps;
-  double tension, eta;
-  int blurs;
-  const ChSteering& steering;
-};
 
 }  // namespace ch

@@ -1,0 +1,16 @@
+// The settings of one relaxation of one level.
+#pragma once
+
+#include "../chebyshev.h"
+#include "api.h"
+
+namespace ch {
+
+struct Relaxation {
+  const std::vector<ChebyshevStep>& steps;
+  double tension, eta;
+  int blurs;
+  const ChSteering& steering;
+};
+
+}  // namespace ch
