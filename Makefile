@@ -41,6 +41,7 @@ picture: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.scratched_sample build/sample.png build/sample_mask.png
 	$(BIN)/torch-ch inpaint build/sample.png --mask build/sample_mask.png -o build/restored.png --compare --overwrite
 	cp build/restored.png.compare.png docs/before_after.png
+	$(BIN)/python -m benchmarks.texture_picture docs/texture.png
 
 # $(call step,what it does,command) says so, and goes on saying that it is alive.
 step = @echo "$(1)"; \

@@ -10,7 +10,7 @@ import torch
 from torch_ch._experiments.content import Table
 from torch_ch._files.atomic import write_atomically
 
-from . import detection, fields, memory, quality, recognition, speed, sweep
+from . import detection, fields, memory, quality, recognition, speed, sweep, texture
 from .common import DOCS, hardware
 
 BENCHMARKS = {
@@ -23,6 +23,10 @@ BENCHMARKS = {
     "large": memory.large_images,
     "classic": quality.classic,
     "kodak": quality.kodak,
+    "sparse": texture.sparse,
+    "texture": texture.peers,
+    "grain": texture.grain,
+    "texture-cost": texture.cost,
     "learned": quality.learned,
     "digits": quality.digits,
     "binary": quality.binary,

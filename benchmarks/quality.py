@@ -31,21 +31,23 @@ _CROP = 96
 _WEIGHTS = Path(__file__).parents[1] / "train/weights"
 
 
-def _ours(images: np.ndarray, masks: np.ndarray, **options: Any) -> np.ndarray:
+def ours(images: np.ndarray, masks: np.ndarray, **options: Any) -> np.ndarray:
     colour = -1 if images.ndim > masks.ndim else None
     return inpaint(images.astype(np.float32), masks, channel_axis=colour, **options)
 
 
 _FILLERS: dict[str, Filler] = {
-    "**`steered`**": _ours,
-    "`steered`, 4 passes": partial(_ours, passes=4),
-    "`multiscale`": partial(_ours, preset="multiscale"),
-    "`paper`": partial(_ours, preset="paper", value_range=(0, 255)),
+    "**`steered`**": ours,
+    "`steered`, 4 passes": partial(ours, passes=4),
+    "`multiscale`": partial(ours, preset="multiscale"),
+    "`paper`": partial(ours, preset="paper", value_range=(0, 255)),
     **{title: partial(fill_each, name) for name, title in TITLES.items()},
 }
 
 
-_ON_PHOTOGRAPHS = {name: filler for name, filler in _FILLERS.items() if name != "`paper`"}
+_ON_PHOTOGRAPHS = {"`textured`": partial(ours, preset="textured")} | {
+    name: filler for name, filler in _FILLERS.items() if name != "`paper`"
+}
 
 
 def classic() -> Table:
@@ -62,19 +64,21 @@ def classic() -> Table:
     return Table("PSNR, dB", ["", *names, "Mean"], rows)
 
 
-def _fast_fsr(images: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    results = np.empty_like(images)
+def xphoto(method: int, images: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """OpenCV contrib's fills of colour images. SHIFTMAP asks for Lab."""
+    there, back = cv2.COLOR_RGB2BGR, cv2.COLOR_BGR2RGB
+    if method == cv2.xphoto.INPAINT_SHIFTMAP:
+        there, back = cv2.COLOR_RGB2Lab, cv2.COLOR_Lab2RGB
+    results = images.copy()
     for image, mask, result in zip(images, masks, results, strict=True):
-        known = (~mask).astype(np.uint8)
-        reversed_channels = np.empty_like(image)
-        source = np.ascontiguousarray(image[..., ::-1]) * known[..., None]
-        cv2.xphoto.inpaint(source, known, reversed_channels, cv2.xphoto.INPAINT_FSR_FAST)
-        result[:] = reversed_channels[..., ::-1]
+        known, filled = (~mask).astype(np.uint8), np.empty_like(image)
+        cv2.xphoto.inpaint(cv2.cvtColor(image, there) * known[..., None], known, filled, method)
+        result[mask] = cv2.cvtColor(filled, back)[mask]
     return results
 
 
 def kodak() -> Table:
-    return _on_kodak(_ON_PHOTOGRAPHS | {"FSR_FAST": _fast_fsr})
+    return on_kodak(_ON_PHOTOGRAPHS | {"FSR_FAST": partial(xphoto, cv2.xphoto.INPAINT_FSR_FAST)})
 
 
 def learned() -> Table:
@@ -84,20 +88,20 @@ def learned() -> Table:
     }
     fillers = {name: partial(_through, layer) for name, layer in layers.items()}
     with torch.inference_mode():
-        return _on_kodak(fillers | {"The default": _ours, "4 passes": partial(_ours, passes=4)})
+        return on_kodak(fillers | {"The default": ours, "4 passes": partial(ours, passes=4)})
 
 
 def _through(layer: LearnedInpaint, images: np.ndarray, masks: np.ndarray) -> np.ndarray:
     return layer(images.astype(np.float32), masks)
 
 
-def _on_kodak(fillers: Mapping[str, Filler]) -> Table:
+def on_kodak(fillers: Mapping[str, Filler], count: int | None = None) -> Table:
     stored = np.load(data_dir() / "benchmarks/kodak_crops.npz")
-    images, damages = stored["image"], [name for name in stored if name != "image"]
+    images, damages = stored["image"][:count], [name for name in stored if name != "image"]
     rows = []
     for name, filler in fillers.items():
         start, scores = time.perf_counter(), []
-        for masks in (stored[kind] for kind in damages):
+        for masks in (stored[kind][:count] for kind in damages):
             errors = filler(images, masks) - images.astype(float)
             scores.append(np.mean([psnr(e[m]) for e, m in zip(errors, masks, strict=True)]))
         each = 1e3 * (time.perf_counter() - start) / (len(images) * len(damages))

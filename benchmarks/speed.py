@@ -87,7 +87,7 @@ def headline() -> Table:
     return Table("Times Telea's speed", ["Times Telea's speed", *builds], rows, note)
 
 
-def _with_threads(count: int, call: Callable[[], object]) -> None:
+def with_threads(count: int, call: Callable[[], object]) -> None:
     torch.set_num_threads(count)
     call()
 
@@ -117,7 +117,7 @@ def threads() -> Table:
         "`paper`, one 1024² scan": partial(inpaint, *corner, preset="paper"),
     }
     calls = {
-        (name, n): partial(_with_threads, n, call) for name, call in cases.items() for n in (1, 2)
+        (name, n): partial(with_threads, n, call) for name, call in cases.items() for n in (1, 2)
     }
     quiet = best_seconds(calls, 10)
     with _busy_processes(4):

@@ -1,0 +1,159 @@
+"""The textured preset and grain, beside OpenCV contrib's fills of texture."""
+
+import os
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import cv2
+import numpy as np
+import skimage.data
+import torch
+from PIL import Image
+from scipy import ndimage
+from torch.nn import functional
+
+from torch_ch import damage, inpaint
+from torch_ch._experiments.content import Table
+from torch_ch._native.library import runnable_instruction_sets
+from torch_ch._peers import fill_each
+
+from .common import best_seconds, classic_pictures, data_dir, psnr
+from .memory import extra_megabytes, in_fresh_process
+from .quality import Filler, on_kodak, ours, xphoto
+from .speed import with_threads
+
+_PEERS: dict[str, Filler] = {
+    name: partial(xphoto, getattr(cv2.xphoto, f"INPAINT_{name}"))
+    for name in ("FSR_FAST", "FSR_BEST", "SHIFTMAP")
+}
+_TEXTURED = partial(ours, preset="textured")
+_OURS: dict[str, Filler] = {
+    "`steered`": ours,
+    "`steered`, `grain=1`": partial(ours, grain=1),
+    "`textured`": _TEXTURED,
+    "`textured`, `grain=1`": partial(_TEXTURED, grain=1),
+}
+
+
+def _classic(share: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    pictures = [picture[None] for picture in classic_pictures().values()]
+    return [
+        (x, damage.random_pixels(x.shape, share, seed=k).numpy()) for k, x in enumerate(pictures)
+    ]
+
+
+def sparse() -> Table:
+    fillers = {"`steered`": ours, "`textured`, 2 rounds": partial(_TEXTURED, passes=2)}
+    shares, rows = (0.5, 0.7, 0.8), []
+    for name, filler in (fillers | {"`textured`": _TEXTURED}).items():
+        means = [np.mean([psnr(filler(x, m) - x) for x, m in _classic(p)]) for p in shares]
+        rows.append([name, *(f"{x:.2f}" for x in means)])
+    return Table("Mean PSNR, dB", ["Missing", *(f"{100 * p:.0f} %" for p in shares)], rows)
+
+
+def peers() -> Table:
+    return on_kodak(_OURS | _PEERS, count=2)
+
+
+def grain() -> Table:
+    import timm
+
+    paths = sorted((data_dir() / "benchmarks/imagenet").glob("*.jpg"))[::25]
+    images = np.stack([np.array(Image.open(path).convert("RGB")) for path in paths])
+    masks = np.zeros(images.shape[:3], bool)
+    masks[:, 88:136, 88:136] = True
+    network = timm.create_model("resnet18.a1_in1k", pretrained=True, features_only=True).eval()
+    config: Any = network.pretrained_cfg
+    mean, std = (torch.tensor(config[name])[:, None, None] for name in ("mean", "std"))
+
+    @torch.inference_mode()
+    def features(x: np.ndarray) -> list[torch.Tensor]:
+        given = (torch.from_numpy(x).movedim(-1, 1) / 255 - mean) / std
+        return [functional.normalize(layer) for layer in network(given)[1:4]]
+
+    def detail(x: np.ndarray) -> np.ndarray:
+        fine = x - ndimage.gaussian_filter(x.astype(float), (0, 1.5, 1.5, 0))
+        return fine[:, 90:134, 90:134].std((1, 2, 3))
+
+    truth, scores = features(images), {}
+    for name, filler in (_OURS | {"Telea": partial(fill_each, "telea")} | _PEERS).items():
+        filled = filler(images, masks)
+        pairs = zip(features(filled), truth, strict=True)
+        scores[name] = (
+            np.mean(detail(filled) / detail(images)),
+            sum(float((a - b).square().sum(1).mean()) for a, b in pairs),
+            np.mean([psnr(x[masks[0]]) for x in filled - images.astype(float)]),
+        )
+    rows = [
+        [name, f"{fine:.2f}", f"{far / scores['`steered`'][1]:.2f}", f"{decibels:.2f}"]
+        for name, (fine, far, decibels) in scores.items()
+    ]
+    header = ["", "Fine detail", "Distance in features", "PSNR, dB"]
+    return Table("A 48-pixel box", header, rows, f"{len(images)} pictures.")
+
+
+def _scratched(height: int, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    image = np.tile(skimage.data.astronaut(), (8, 11, 1))[:height, :width].copy()
+    return image, damage.scratches((height, width), count, (3, 7), seed=0).numpy()
+
+
+def _scan_megabytes(options: dict[str, Any]) -> float:
+    torch.set_num_threads(2)
+    image, mask = _scratched(3648, 5472, 50)
+    call = partial(inpaint, image, mask, channel_axis=-1, **options)
+    return extra_megabytes(call) - image.nbytes / 1e6
+
+
+def cost() -> Table:
+    stored = np.load(data_dir() / "benchmarks/kodak_crops.npz")
+    crops = [(stored["image"], stored[kind]) for kind in stored if kind != "image"]
+    classic, (photo, scratches) = _classic(0.5), _scratched(1024, 1024, 12)
+    colour, grey = [(photo[None], scratches[None])], [(photo[None, ..., 1], scratches[None])]
+
+    def call(filler: Filler, cases: list[Any], threads: int = 1) -> Any:
+        return partial(with_threads, threads, lambda: [filler(*case) for case in cases])
+
+    def grained(filler: Filler, cases: list[Any]) -> tuple[Any, Any, int]:
+        return call(partial(filler, grain=1), cases), call(filler, cases), 5  # type: ignore[call-arg]
+
+    pairs = {
+        "`textured` over `steered`, on the classic pictures half missing": (
+            call(_TEXTURED, classic),
+            call(ours, classic),
+            3,
+        ),
+        "One thread over two, on the same": (
+            call(_TEXTURED, classic),
+            call(_TEXTURED, classic, 2),
+            3,
+        ),
+        "FSR_FAST over `textured`, on the Kodak crops": (
+            call(_PEERS["FSR_FAST"], crops),
+            call(_TEXTURED, crops),
+            2,
+        ),
+        "`textured` over `steered`, on a scratched colour photograph": (
+            call(_TEXTURED, colour),
+            call(ours, colour),
+            5,
+        ),
+        "With grain over without, on the same: `steered`": grained(ours, colour),
+        "The same in grey": grained(ours, grey),
+        "The same in colour, for `textured`": grained(_TEXTURED, colour),
+    }
+    build, rows = runnable_instruction_sets()[:2][-1], []
+    with mock.patch.dict(os.environ, TORCH_CH_ISA=build):
+        for name, (slow, quick, rounds) in pairs.items():
+            seconds = best_seconds({0: slow, 1: quick}, rounds)
+            rows.append(
+                [name, *(f"{x:.3f}" for x in seconds.values()), f"{seconds[0] / seconds[1]:.1f}"]
+            )
+    alone, both = (
+        in_fresh_process(_scan_megabytes, {"preset": "textured", "grain": x}) for x in (0, 1)
+    )
+    note = (
+        f"This is the {build} build. Beyond its input and output, a scratched 20-megapixel colour "
+        f"scan takes {alone:.0f} MB with `textured`, and {both:.0f} MB with grain too."
+    )
+    return Table("Time", ["", "Seconds", "Against", "Ratio"], rows, note)
