@@ -64,13 +64,14 @@ def compiled(clone):
     ("changed", "again"),
     [
         ("cpu/steady/api.h", ["fill"]),
+        ("cpu/textured/search.h", ["texture"]),
         ("stepping/line.h", ["stepping"]),
-        ("cpu/team.h", ["fill", "stepping"]),
+        ("cpu/team.h", ["fill", "match", "stepping", "texture"]),
         ("cuda/phases.h", []),
     ],
 )
 def test_only_what_changed_is_compiled_again(clone, changed, again):
-    assert compiled(clone) == sorted(3 * ["fill", "library", "stepping"])
+    assert compiled(clone) == sorted(3 * ["fill", "library", "match", "stepping", "texture"])
     assert compiled(clone) == []
     with (clone / "csrc" / changed).open("a") as file:
         file.write("// changed\n")

@@ -70,6 +70,8 @@ def test_any_raster_keeps_its_pixels_masks_and_place(
     options = layout | ({} if is_cog else flavour) | {"compress": compress}
     if compress in ("deflate", "lzw", "zstd") and not is_cog:
         options["predictor"] = predictor if is_float else min(predictor, 2)
+        is_wide = dtype[1] == "8" and options["predictor"] == 2
+        assume(not is_wide or rasterio.env.GDALVersion.runtime().at_least("3.10"))
     before = np.where(HOLE, 127, truth).astype(dtype)
     if collar in ("nodata", "nan", "sparse"):
         options["nodata"] = (np.nan if collar == "nan" else LOWEST) if is_float else 1
@@ -101,6 +103,16 @@ def test_any_raster_keeps_its_pixels_masks_and_place(
             top, bottom, left, right = (n * new.width // 100 for n in (8, 52, 36, 76))
             around = new.read()[:, top:bottom, left:right]
             assert around.max() < truth[:, :53, :77].max() + 3  # the damage was 127
+
+
+@pytest.mark.parametrize(("bits", "dtype"), [(4, "u1"), (12, "u2")])
+def test_packed_samples(bits, dtype):
+    pixels = np.where(HOLE, 0, 9)[None].astype(dtype)
+    with create("in.tif", pixels, nbits=bits) as file:
+        file.write(pixels)
+    restore()
+    with rasterio.open("out.tif") as new:
+        assert (new.read() == 9).all() and new.tags(1, "IMAGE_STRUCTURE")["NBITS"] == str(bits)
 
 
 @pytest.mark.parametrize("external", [False, True])

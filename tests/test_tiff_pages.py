@@ -225,13 +225,6 @@ def test_lab_is_filled_across_the_sign_of_its_colours():
     assert "Lab" in command("inpaint", "in.tif", "--mask", "hole.png", "-o", "out.png", status=1)
 
 
-@pytest.mark.parametrize("options", [{"bitspersample": 4}, {"bitspersample": 12}], ids=str)
-def test_packed_samples(options):
-    write_pages((holed(9, np.uint8 if options["bitspersample"] < 8 else np.uint16), options))
-    restore()
-    assert (tifffile.imread("out.tif") == 9).all()
-
-
 @pytest.mark.parametrize("spoilt", ["picture", "overview"])
 def test_an_output_that_does_not_read_back_replaces_nothing(monkeypatch, spoilt):
     write_pages((holed(60), {}), (holed(60)[::2, ::2], {"subfiletype": 1}))

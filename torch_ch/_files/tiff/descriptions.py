@@ -68,7 +68,7 @@ def transposed(series: TiffPageSeries, number: int, description: bytes) -> bytes
         if b"\nzunit=" not in description:  # it would follow the unit of x
             description = re.sub(rb"\nunit=([^\n\0]*)", rb"\g<0>\nzunit=\1", description)
         return re.sub(rb"\ny?unit=", lambda match: other[match[0]], description)
-    if series.kind == "shaped" and description.startswith(b'{"shape"'):
+    if series.kind == "shaped" and description.startswith(b"{") and b'"shape"' in description:
         said, stored = json.loads(description.rstrip(b"\0")), series.keyframe
         shape, pair = said["shape"], [stored.imagelength, stored.imagewidth]
         places = [k for k in range(len(shape) - 1) if shape[k : k + 2] == pair]
