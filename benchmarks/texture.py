@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -57,10 +58,25 @@ def peers() -> Table:
 
 
 def grain() -> Table:
+    sets = {"Photographs": "photos/*/*.??g", "ImageNet": "benchmarks/imagenet/*.jpg"}
+    columns = []
+    for pattern in sets.values():
+        paths = sorted(data_dir().glob(pattern))
+        columns.append(_in_a_box(np.stack([_middle(x) for x in paths[:: len(paths) // 20][:20]])))
+    rows = [[name, *(x for scores in columns for x in scores[name])] for name in columns[0]]
+    header = [f"{name}: {x}" for name in sets for x in ("detail", "distance", "PSNR")]
+    return Table("A 48-pixel box", ["", *header], rows)
+
+
+def _middle(path: Path) -> np.ndarray:
+    image = np.array(Image.open(path).convert("RGB"))
+    top, left = ((size - 224) // 2 for size in image.shape[:2])
+    return image[top : top + 224, left : left + 224]
+
+
+def _in_a_box(images: np.ndarray) -> dict[str, list[str]]:
     import timm
 
-    paths = sorted((data_dir() / "benchmarks/imagenet").glob("*.jpg"))[::25]
-    images = np.stack([np.array(Image.open(path).convert("RGB")) for path in paths])
     masks = np.zeros(images.shape[:3], bool)
     masks[:, 88:136, 88:136] = True
     network = timm.create_model("resnet18.a1_in1k", pretrained=True, features_only=True).eval()
@@ -81,16 +97,14 @@ def grain() -> Table:
         filled = filler(images, masks)
         pairs = zip(features(filled), truth, strict=True)
         scores[name] = (
-            np.mean(detail(filled) / detail(images)),
+            detail(filled).sum() / detail(images).sum(),
             sum(float((a - b).square().sum(1).mean()) for a, b in pairs),
             np.mean([psnr(x[masks[0]]) for x in filled - images.astype(float)]),
         )
-    rows = [
-        [name, f"{fine:.2f}", f"{far / scores['`steered`'][1]:.2f}", f"{decibels:.2f}"]
+    return {
+        name: [f"{x:.2f}" for x in (fine, far / scores["`steered`"][1], decibels)]
         for name, (fine, far, decibels) in scores.items()
-    ]
-    header = ["", "Fine detail", "Distance in features", "PSNR, dB"]
-    return Table("A 48-pixel box", header, rows, f"{len(images)} pictures.")
+    }
 
 
 def _scratched(height: int, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:

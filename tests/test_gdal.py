@@ -86,6 +86,8 @@ def test_any_raster_keeps_its_pixels_masks_and_place(
         if overviews:
             with rasterio.open("in.tif", "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
                 file.build_overviews([2, 4], Resampling[overviews])
+    with rasterio.open("in.tif") as old:  # an old libtiff spoils big-endian floats as it writes
+        assume(np.array_equal(old.read()[:, ~COLLAR], before[:, ~COLLAR]))
     restore()
     with rasterio.open("in.tif") as old, rasterio.open("out.tif") as new:
         assert repr(new.profile) == repr(old.profile) and new.tags() == old.tags()
