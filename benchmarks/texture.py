@@ -45,7 +45,10 @@ def _classic(share: float) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def sparse() -> Table:
-    fillers = {"`steered`": ours, "`textured`, 2 rounds": partial(_TEXTURED, passes=2)}
+    fillers: dict[str, Filler] = {
+        "`steered`": ours,
+        "`textured`, 2 rounds": partial(_TEXTURED, passes=2),
+    }
     shares, rows = (0.5, 0.7, 0.8), []
     for name, filler in (fillers | {"`textured`": _TEXTURED}).items():
         means = [np.mean([psnr(filler(x, m) - x) for x, m in _classic(p)]) for p in shares]

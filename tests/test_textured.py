@@ -186,6 +186,26 @@ def test_nothing_depends_on_hidden_values_neighbours_threads_or_distant_holes(op
     close(inpaint(images, more, ignore=ignore, **options)[:, mask], expected[:, mask], 1e-2)
 
 
+@pytest.mark.parametrize("options", [{"preset": "textured", "passes": 1}, {"grain": 1}])
+def test_damage_that_is_cut_off_stays_blank_and_autocast_changes_nothing(options):
+    image, ignore = BRICK[:90, :90].float(), torch.zeros(90, 90, dtype=torch.bool)
+    ignore[10:30, 10:30] = True
+    mask = ignore.roll((1, 1), (0, 1)) & ignore.roll((-1, -1), (0, 1))
+    mask[60:64, 60:64] = True
+    layer = CHInpaint(mask, ignore=ignore, backend="torch", **options)
+    with pytest.warns(UserWarning, match="touches no known pixel"):
+        filled = layer(image)
+        with torch.autocast("cpu"):
+            assert layer(image).equal(filled)
+        compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+        assert compiled(image).equal(filled) and not inpaint(image, mask, ignore=ignore).equal(
+            filled
+        )
+    assert not filled[mask & ignore].any()
+    with pytest.raises(NotImplementedError, match="preset='steered'"):
+        torch.func.jvp(CHInpaint(mask, **options), (image,), (image,))
+
+
 @pytest.mark.parametrize("channel_axis", [None, 0])
 def test_the_gradient_is_that_of_the_kernel(channel_axis):
     image = (CAT[:2, 100:118, 150:170] + torch.rand(2, 18, 20)).requires_grad_()

@@ -20,14 +20,25 @@ class Filled(NamedTuple):
     ignore: Tensor | None
 
 
+Reach = Callable[[Tensor, Tensor], Tensor]
+"""From the damage and the pixels to ignore, the damage that a fill can reach."""
+
+
 def filled_from(
-    fill: Tensor, image: Tensor, mask: Tensor | None, ignore: Tensor | None, option: str
+    fill: Tensor, image: Tensor, mask: Tensor | None, ignore: Tensor | None, reach: Reach
 ) -> Filled:
+    """Damage that is cut off from every known pixel has no fill to refine, and is ignored."""
     if in_onnx_export():
         raise NotImplementedError(
-            f"{option} searches the image, which an ONNX graph cannot; use preset='steered' alone"
+            "preset='textured' and grain search the image, which an ONNX graph cannot; use "
+            "preset='steered' alone"
         )
-    return Filled(fill, damage_of(image, None, ignore) if mask is None else mask, ignore)
+    if ignore is None:
+        return Filled(fill, damage_of(image, None) if mask is None else mask, None)
+    damaged = damage_of(image, mask, ignore)
+    hidden = damaged | as_truth(ignore)
+    hidden = hidden.expand(*hidden.shape[:-2], *image.shape[-2:])
+    return Filled(fill, reach(damaged, hidden), hidden)
 
 
 def copy_of(image: Tensor) -> Tensor:
@@ -88,7 +99,8 @@ def refinement(
 
     def checked(inputs: Filled, settings: Any) -> Tensor:
         image = inputs.image
-        result = image if is_empty(inputs, settings) else forward(inputs, settings)
+        with torch.autocast(image.device.type, enabled=False):
+            result = image if is_empty(inputs, settings) else forward(inputs, settings)
         return copy_of(image) if result.data_ptr() == image.data_ptr() else result
 
     def backward(
@@ -96,7 +108,7 @@ def refinement(
     ) -> list[Tensor]:
         if is_empty(inputs, settings):
             return [copy_of(grad)]
-        with autograd_restored():
+        with autograd_restored(), torch.autocast(grad.device.type, enabled=False):
             leaf = inputs.image.detach().requires_grad_()
             result = tensor_code(inputs._replace(image=leaf), settings)
             return [copy_of(torch.autograd.grad(result, leaf, grad)[0])]

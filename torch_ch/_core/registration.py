@@ -140,6 +140,7 @@ def _function(operator: Any, save: Kernel, gradient: Kernel) -> Any:
         generate_vmap_rule = True
         setup_context = staticmethod(save)
         backward = staticmethod(gradient)
+        jvp = staticmethod(_refuse_forward_mode)
 
         @staticmethod
         def forward(*arguments: Any) -> Any:
@@ -149,16 +150,20 @@ def _function(operator: Any, save: Kernel, gradient: Kernel) -> Any:
     return Function
 
 
+def _refuse_forward_mode(ctx: Any = None, *tangents: Any) -> Any:
+    raise NotImplementedError(
+        "torch_ch's operators have no forward-mode derivative; use reverse mode, or call inpaint "
+        "itself with preset='steered' and no grain"
+    )
+
+
 def _refusing_tangents(kernel: Any) -> Kernel:
     """register_autograd's kernel would drop them, and the derivative would be silently zero."""
 
     def guarded(keys: Any, *arguments: Any) -> Any:
         tensors = (x for x in arguments if isinstance(x, Tensor))
         if any(forward_ad.unpack_dual(x).tangent is not None for x in tensors):
-            raise NotImplementedError(
-                "torch_ch's operators have no forward-mode derivative; use reverse mode, or call "
-                "inpaint itself with preset='steered'"
-            )
+            _refuse_forward_mode()
         return kernel.call_boxed(keys, *arguments)
 
     return guarded

@@ -1,5 +1,6 @@
 """Grain, after a preset's fill."""
 
+import functools
 from typing import NamedTuple
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from .._core import options as _options
 from .._core.options import Options
 from .._core.pictures import filled_from
 from .._steady.arguments import FillSettings
+from .._steady.plan import reached
 from .operator import GrainSettings, grain
 
 
@@ -19,7 +21,8 @@ class Grained(NamedTuple):
 
     def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
         start, info = self.start.solve(fields)
-        return grain(filled_from(start, *fields[:3], "grain"), self.settings), info
+        reach = functools.partial(reached, settings=FillSettings(*self.settings[2:]))
+        return grain(filled_from(start, *fields[:3], reach), self.settings), info
 
 
 def with_grain(plan: Plan, options: Options, steady: FillSettings, rounds: int = 0) -> Plan:
