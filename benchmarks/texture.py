@@ -57,7 +57,8 @@ def sparse() -> Table:
 
 
 def peers() -> Table:
-    return on_kodak(_OURS | _PEERS, count=2)
+    table = on_kodak(_OURS | _PEERS, count=2)
+    return Table("PSNR in the damage, dB", table.header[:-1], [row[:-1] for row in table.rows])
 
 
 def grain() -> Table:
