@@ -266,7 +266,10 @@ def test_onnx_is_refused_with_the_remedy(options):
         torch.onnx.export(CHInpaint(HALF[:4, :4], **options).eval(), (torch.rand(4, 4),))
 
 
-def test_a_long_call_reports_its_progress_and_stops_on_ctrl_c():
+def test_a_long_call_reports_its_progress_and_stops_on_ctrl_c(request):
+    # A process that a shell starts in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     seen = []
 
     def interrupt(done, total):
