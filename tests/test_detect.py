@@ -8,13 +8,15 @@ import skimage.data
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from torch import nn
 
 from torch_ch import MLP, CHInpaint, damage, inpaint
 from torch_ch.damage import detect
 
-KINDS = ("lines", "pixels", "dust")
+KINDS = ("lines", "pixels", "hair", "dust")
 SKY = skimage.data.camera()[:72, 320:416]
+HAIR = ndimage.binary_dilation(np.eye(72, 96, 14)[::-1], np.ones((2, 3)))
 
 
 def spoiled(image=SKY):
@@ -22,6 +24,10 @@ def spoiled(image=SKY):
     image = image.copy()
     image[50], image[10, 20], image[25:28, 60:64] = 90, 0, 10
     return image
+
+
+def spoiled_for(kind):
+    return np.where(HAIR, SKY - 40, SKY) if kind == "hair" else spoiled()
 
 
 @pytest.mark.parametrize("kind", [*KINDS, KINDS])
@@ -38,10 +44,21 @@ def spoiled(image=SKY):
     ],
 )
 def test_units_and_polarity_do_not_matter(kind, convert):
-    expected, image = detect(spoiled(), kind), convert(spoiled())
+    expected, image = detect(spoiled_for(kind), kind), convert(spoiled_for(kind))
     mask = detect(image, kind)
     assert type(mask) is type(image) and expected.any()
     assert np.asarray(mask).dtype == bool and np.array_equal(mask, expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_polarity_finds_its_own_damage_alone(kind):
+    dark = spoiled_for(kind)
+    for image, own, other in ((dark, "dark", "light"), (255 - dark, "light", "dark")):
+        mask = detect(image, kind)
+        assert np.array_equal(detect(image, kind, polarity=own), mask)
+        assert not detect(image, kind, polarity=other).any()
+        assert np.array_equal(CHInpaint(detect=kind, polarity=own)(image), inpaint(image, mask))
+        assert np.array_equal(CHInpaint(detect=kind, polarity=other)(image), image)
 
 
 def test_several_kinds_add_up():
@@ -54,13 +71,13 @@ def test_several_kinds_add_up():
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_image_does_not_depend_on_its_neighbours(kind):
     noisy = np.where(damage.random_pixels(SKY.shape, 0.3, seed=0), 255, SKY)
-    batch = np.stack([spoiled(), noisy, SKY // 50, 0 * SKY, spoiled()[::-1]])
+    batch = np.stack([spoiled_for(kind), noisy, SKY // 50, 0 * SKY, spoiled()[::-1]])
     assert np.array_equal(detect(batch, kind), [detect(image, kind) for image in batch])
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_channels_may_lie_anywhere(kind):
-    last = np.stack([spoiled(), spoiled(SKY // 2), spoiled()], -1)
+    last = np.stack([spoiled_for(kind), spoiled(SKY // 2), spoiled_for(kind)], -1)
     mask = detect(last, kind, channel_axis=-1)
     batch = torch.from_numpy(last).movedim(-1, 0)[None]
     assert mask.any() and np.array_equal(
@@ -90,7 +107,7 @@ def test_any_image_gets_a_mask_and_stays_as_it_was(batch, height, width, dtype, 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_is_not_a_number_is_damage_and_what_is_hidden_is_not(kind):
-    image, hole = spoiled().astype(np.float32), np.zeros(SKY.shape, bool)
+    image, hole = spoiled_for(kind).astype(np.float32), np.zeros(SKY.shape, bool)
     hole[40:60, 5:12] = hole[66:] = True
     mask = detect(np.ma.array(image, mask=hole), kind)
     assert mask.any() and not mask[hole].any()
@@ -104,9 +121,10 @@ def test_what_is_not_a_number_is_damage_and_what_is_hidden_is_not(kind):
 @pytest.mark.parametrize(
     ("kind", "options", "error", "message"),
     [
-        ("scratches", {}, ValueError, "'pixels', 'lines', 'dust'; got 'scratches'"),
+        ("scratches", {}, ValueError, "'pixels', 'lines', 'hair', 'dust'; got 'scratches'"),
         ([], {}, ValueError, "must be one of"),
         (["dust", 3], {}, ValueError, "got 3"),
+        ("dust", {"polarity": "white"}, ValueError, "'light', 'dark', 'both'; got 'white'"),
         ("dust", {"sensitivity": 50}, ValueError, "from 0 to 1"),
         ("dust", {"sensitivity": -1}, ValueError, "sensitivity"),
         ("dust", {"sensitivity": float("nan")}, ValueError, "sensitivity"),
@@ -127,6 +145,8 @@ def test_other_mistakes_are_named():
         detect(SKY[0], "lines")
     with pytest.raises(ValueError, match="pass detect too"):
         CHInpaint(sensitivity=0.9)
+    with pytest.raises(ValueError, match="polarity belongs to detection"):
+        CHInpaint(polarity="dark")
     with pytest.raises(ValueError, match="spatial_dims"):
         CHInpaint(detect="lines", spatial_dims=3)
     with pytest.raises(ValueError, match="threshold it"):

@@ -1,5 +1,6 @@
 """The dust detector, its command and its recipe."""
 
+import frames
 import numpy as np
 import pytest
 import skimage.data
@@ -11,6 +12,8 @@ from scipy import ndimage
 from torch_ch import inpaint
 from torch_ch._detect import dust, dust_network
 from torch_ch._detect.dust_network import DustNetwork
+from torch_ch._files import formats
+from torch_ch._files.page import Page
 from torch_ch.damage import detect
 from torch_ch.training._dust import learner as dust_learner
 from torch_ch.training._dust import muon
@@ -46,6 +49,73 @@ def test_light_and_dark_dust_goes(photo, ink, zoom):
     assert mask[~ndimage.binary_dilation(opacity > 0, iterations=zoom)].mean() < 0.002
 
 
+def test_the_polarity_chooses_between_light_and_dark_dust():
+    halves = [dusty(PHOTO // 2 + 70, ink)[1][..., 1] for ink in (255, 0)]
+    for polarity, wanted in (("light", [True, False]), ("dark", [False, True])):
+        mask = detect(np.hstack(halves), "dust", polarity=polarity)
+        assert [half.mean() > 0.01 for half in np.hsplit(mask, 2)] == wanted
+        assert min(half.sum() for half in np.hsplit(mask, 2)) < 20
+
+
+def largest_erased(image, mask):
+    changed = np.abs(inpaint(image, mask, channel_axis=-1) - image.astype(float)).max(-1) > 16
+    return np.bincount(ndimage.label(changed, np.ones((3, 3)))[0][changed], minlength=1).max()
+
+
+@pytest.mark.parametrize("name", ["camera", "coffee", "moon", "rocket"])
+def test_no_object_of_a_clean_picture_is_erased(name):
+    image = np.atleast_3d(getattr(skimage.data, name)())
+    assert largest_erased(image, detect(image, "dust", channel_axis=-1)) < 100
+
+
+@pytest.mark.parametrize("box", [(300, 40, 326, 58), (420, 90, 432, 130)])
+def test_the_dust_of_a_print_does_not_condemn_a_small_object(box):
+    picture = Image.fromarray(skimage.data.camera()[:400, :480, None].repeat(3, 2))
+    ImageDraw.Draw(picture).ellipse(box, (30, 30, 30))
+    scan = np.array(picture)
+    scan[200:, 240:] = dusty(scan[200:, 240:], 0)[1]
+    mask = detect(scan, "dust", channel_axis=-1)
+    assert mask[200:, 240:].mean() > 0.005 and not mask[box[1] : box[3], box[0] : box[2]].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fine_scan_of_a_wall_loses_a_soft_hair_and_keeps_its_mortar(seed):
+    random, side = np.random.default_rng(seed), 400
+    rows, columns = np.indices((side, side))
+    joints = ((rows + columns // 2) % 130 < 14) | ((columns + 20 * seed) % 110 < 9)
+    hair = ndimage.gaussian_filter(frames.hairs(random, 130, 1, 7), 1.5)
+    opacity = np.pad(hair, (135, 135))
+    wall = 130 + 45 * ndimage.gaussian_filter(joints.astype(float), 2.5)
+    scan = wall * (1 - 0.7 * opacity) + random.normal(0, 4, wall.shape)
+    mask = detect(scan, "dust")
+    assert mask[opacity > 0.5].mean() > 0.9 and mask[joints & (opacity == 0)].mean() < 0.01
+
+
+def test_wide_soft_dust_is_found_on_a_sharp_picture():
+    clean = np.tile(skimage.data.camera()[:160, 330:], (4, 4))
+    opacity = np.zeros(clean.shape)
+    opacity[40::130, 50::150] = 1
+    opacity = ndimage.gaussian_filter(ndimage.binary_dilation(opacity, iterations=11) * 0.8, 2.5)
+    assert detect(clean * (1 - opacity), "dust")[opacity > 0.4].mean() > 0.9
+
+
+def test_implausibly_much_dust_is_warned_of():
+    specks = ndimage.binary_dilation(np.random.default_rng(0).random((128, 128)) < 0.02)
+    with pytest.warns(UserWarning, match="far more than dust usually covers"):
+        detect(np.where(specks, 255, PHOTO[:128, :128, 1] // 2), "dust")
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("bricks", 39), ("wall", 35.3), ("sky", 43), ("pine", 42.7)]
+)
+def test_real_negatives_come_closer_to_their_infrared_cleaning(data, name, least):
+    scan, clean = (
+        np.array(Image.open(data / f"real/negatives/{name}.{x}.png")) for x in ("dusty", "clean")
+    )
+    restored = inpaint(scan, detect(scan, "dust", channel_axis=-1), channel_axis=-1)
+    assert 10 * np.log10(255**2 / error(restored, clean)) > least
+
+
 def test_sensitivity_adds_marks():
     scan = dusty(skimage.data.astronaut()[:200, 100:340], 255)[1]
     low, usual, high = (detect(scan, "dust", sensitivity=x, channel_axis=2) for x in (0, 0.5, 1))
@@ -70,7 +140,7 @@ def test_a_page_loses_its_specks_and_keeps_its_print(mode):
 
 
 def test_a_large_scan_goes_through_in_tiles_without_seams(monkeypatch):
-    scan, sizes = np.tile(dusty(PHOTO, 255)[1][:96, :, 1], 5), []
+    scan, sizes = np.tile(dusty(PHOTO, 255)[1][:96, :, 1], 7), []
     hook = dust_network.trained(torch.device("cpu")).register_forward_pre_hook
     with hook(lambda _, given: sizes.append(given[0].shape[-1])):
         tiled = detect(scan, "dust")
@@ -88,7 +158,8 @@ def test_a_large_scan_is_searched_for_the_dust_that_it_has(monkeypatch, inks):
     monkeypatch.setattr(dust, "_LARGE", 1000)
     sampled, truth = detect(scan, "dust"), np.tile(dusty(PHOTO, 0)[2] > 0, (2, 2))
     assert sampled[whole & truth].mean() > 0.95 and sampled[~truth].sum() <= whole[~truth].sum()
-    assert dust._worth_a_close_look(torch.from_numpy(scan)[None] / 255) == (255 in inks, 0 in inks)
+    closely = dust._worth_a_close_look(torch.from_numpy(scan)[None] / 255, (1, -1))
+    assert set(closely) == {1 if ink else -1 for ink in inks}
 
 
 def test_the_first_call_may_come_in_any_mode_and_draws_no_random_number():
@@ -128,6 +199,48 @@ def test_a_folder_is_cleaned_and_an_edited_mask_runs_again(scans):
     assert np.array_equal(read("out/a.png"), inpaint(scan, mask, channel_axis=-1))
 
 
+def test_the_command_takes_a_polarity(scans):
+    for polarity, found in (("light", True), ("dark", False)):
+        flags = "--detect=dust", "--polarity", polarity, "--overwrite"
+        printed = command("inpaint", "scans/a.png", "-o", "a.png", *flags)
+        assert ("No damage was found" not in printed) == found
+
+
+@pytest.mark.parametrize(
+    ("name", "channels", "first", "again"),
+    [
+        ("a.png", 3, [], []),
+        ("a.png", 3, ["--format=tif"], ["--format=tif"]),
+        ("a.png", 3, ["--format=tif"], []),
+        ("a.tif", 2, [], []),
+        ("a.tif", 4, [], []),
+        ("a.tif", 6, [], []),
+    ],
+)
+def test_a_saved_mask_gives_the_same_result_again(tmp_path, name, channels, first, again):
+    image = np.dstack([PHOTO // 2 + 20] * 2)[..., :channels]
+    image[:, 40, 0] = image[90, :, 1] = image[150] = 255
+    formats.write([Page(image)], source := tmp_path / name)
+    out, second = tmp_path / "out", tmp_path / "again"
+    command("inpaint", source, "--detect=lines", "-o", f"{out}/", "--save-mask", *first)
+    command("inpaint", source, "--mask", out, "-o", f"{second}/", *again)
+    one, two = (formats.read(min(x.iterdir()), 10**6)[0].colour for x in (out, second))
+    assert np.array_equal(one, two) and np.array_equal(one != image, image == 255)
+
+
+def test_a_coloured_stroke_on_a_saved_mask_marks_every_channel(scans):
+    image = PHOTO // 2 + 20
+    image[:, 40, 0] = 255
+    Image.fromarray(image).save("a.png")
+    command("inpaint", "a.png", "--detect=lines", "-o", "out.png", "--save-mask")
+    mask, expected = read("out.png.mask.png"), image == 255
+    mask[20:30, 60:70], expected[20:30, 60:70] = (255, 0, 0), True
+    mask[50:, 50:], expected[50:, 50:] = 255, True
+    Image.fromarray(mask).save("edited.png")
+    command("inpaint", "a.png", "--mask=edited.png", "-o", "again.png")
+    assert np.array_equal(read("again.png"), inpaint(image, expected, channel_axis=-1))
+
+
 def test_detection_adds_to_a_mask_and_leaves_nodata(scans):
     raster = PHOTO[..., 1].astype(np.float32)
     raster[40], raster[90, 70], raster[120], raster[:, :9] = 0, 5000, -9999, np.nan
@@ -144,8 +257,10 @@ def test_detection_adds_to_a_mask_and_leaves_nodata(scans):
 @pytest.mark.parametrize(
     ("flags", "status", "message"),
     [
-        ("--detect dirt", 2, "'dust', 'lines', 'pixels'"),
+        ("--detect dirt", 2, "'dust', 'hair', 'lines', 'pixels'"),
         ("--sensitivity 0.8", 2, "belongs to --detect"),
+        ("--polarity dark", 2, "belongs to --detect"),
+        ("--detect dust --polarity black", 2, "'light', 'dark', 'both'"),
         ("--detect dust --sensitivity 80", 2, "0<=x<=1"),
         ("--detect dust --sensitivity nan", 2, "sensitivity"),
         ("--detect dust --invert-mask", 1, "no mask to swap"),

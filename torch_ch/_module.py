@@ -14,6 +14,7 @@ from ._call import is_tv_tensor
 from ._core import options as _options
 from ._core.arrays import as_field
 from ._core.checks import check_mask, check_number, extremes
+from ._core.choices import Polarity
 from ._core.pixels import as_truth
 from ._core.types import Array, Kinds, LayerOptions
 from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in
@@ -37,7 +38,7 @@ class CHInpaint(nn.Module):
             stored as logarithms, and so stay positive. They belong to the time stepping, so the
             preset "auto" is then "multiscale".
         detect: kinds of damage for `damage.detect` to find in each image, beside any mask.
-        sensitivity: of that detection.
+        sensitivity, polarity: of that detection.
 
     >>> from torch_ch import MLP
     >>> model = nn.Sequential(CHInpaint(torch.rand(28, 28) < 0.5), MLP())
@@ -55,6 +56,7 @@ class CHInpaint(nn.Module):
         learnable: bool = False,
         detect: Kinds | None = None,
         sensitivity: float = DEFAULT_SENSITIVITY,
+        polarity: Polarity = "both",
         **keywords: Unpack[LayerOptions],
     ) -> None:
         super().__init__()
@@ -64,11 +66,12 @@ class CHInpaint(nn.Module):
             raise TypeError(f"CHInpaint has no option {unknown[0]!r}; it has {', '.join(_OPTIONS)}")
         _plan(options, learnable)  # fails now, and not at the first batch
         if detect is not None:
-            self._detection = checked(detect, sensitivity)
+            self._detection = checked(detect, sensitivity, polarity)
             if options.get("spatial_dims", 2) != 2:
                 raise ValueError("detect looks at flat images; leave out spatial_dims, or detect")
-        elif sensitivity != DEFAULT_SENSITIVITY:
-            raise ValueError("sensitivity belongs to detection; pass detect too, or leave it out")
+        elif (sensitivity, polarity) != (DEFAULT_SENSITIVITY, "both"):
+            name = "sensitivity" if polarity == "both" else "polarity"
+            raise ValueError(f"{name} belongs to detection; pass detect too, or leave it out")
         for name in ("epsilon", "dt"):
             if isinstance(options.get(name), Tensor) and not options[name].is_meta:
                 for end in extremes(options[name].detach()):
@@ -131,7 +134,9 @@ class CHInpaint(nn.Module):
     def extra_repr(self) -> str:
         shown: dict[str, Any] = {"learnable": True} if self.learnable else {}
         if self._detection is not None:
-            shown |= {"detect": self._detection[0].split(","), "sensitivity": self._detection[1]}
+            names = [name.rpartition(" ") for name in self._detection[0].split(",")]
+            shown |= {"detect": [name[2] for name in names], "sensitivity": self._detection[1]}
+            shown |= {"polarity": names[0][0]} if names[0][0] else {}
         return ", ".join(f"{name}={value!r}" for name, value in (shown | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:

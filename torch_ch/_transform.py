@@ -12,6 +12,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 from typing_extensions import Unpack
 
+from ._core.choices import Polarity
 from ._core.types import Array, InpaintOptions, Kinds
 from ._detect.function import DEFAULT_SENSITIVITY
 from ._module import CHInpaint
@@ -79,10 +80,13 @@ class Inpaint(_OnImages):
         *,
         detect: Kinds | None = None,
         sensitivity: float = DEFAULT_SENSITIVITY,
+        polarity: Polarity = "both",
         **options: Unpack[InpaintOptions],
     ) -> None:
         super().__init__()
-        self.layer = CHInpaint(mask, detect=detect, sensitivity=sensitivity, **options)
+        self.layer = CHInpaint(
+            mask, detect=detect, sensitivity=sensitivity, polarity=polarity, **options
+        )
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         return self.layer(inpt)

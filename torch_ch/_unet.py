@@ -31,6 +31,6 @@ class UNet(nn.Module):
             x = functional.pad(x, (0, -width % 8, 0, -height % 8), mode="replicate")
         fine = self.fine(x)
         middle = self.middle(fine)
-        middle = middle + functional.interpolate(self.coarse(middle), scale_factor=2)
-        fine = fine + functional.interpolate(self.up(middle), scale_factor=2)
+        middle = functional.interpolate(self.coarse(middle), scale_factor=2).add_(middle)
+        fine = functional.interpolate(self.up(middle), scale_factor=2).add_(fine)
         return self.last(fine)[..., :height, :width]

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from .._core.choices import Kind
+from .._core.choices import Kind, Polarity
 from .._detect.function import DEFAULT_SENSITIVITY, checked, detect
 from .._files import masks
 from .._files.page import FileProblem, Page
@@ -34,16 +34,19 @@ class Marker:
     max_gap: int | None
     detect: tuple[Kind, ...]
     sensitivity: float | None
+    polarity: Polarity | None
 
     def __post_init__(self) -> None:
-        if self.sensitivity is not None and not self.detect:
-            raise ValueError("--sensitivity belongs to --detect; give that too, or leave it out")
+        for name in ("sensitivity", "polarity"):
+            if getattr(self, name) is not None and not self.detect:
+                raise ValueError(f"--{name} belongs to --detect; give that too, or leave it out")
         if self.detect:
-            checked(self.detect, self._sensitivity)
+            checked(self.detect, **self._search)
 
     @property
-    def _sensitivity(self) -> float:
-        return DEFAULT_SENSITIVITY if self.sensitivity is None else self.sensitivity
+    def _search(self) -> dict[str, Any]:
+        sensitivity = DEFAULT_SENSITIVITY if self.sensitivity is None else self.sensitivity
+        return {"sensitivity": sensitivity, "polarity": self.polarity or "both"}
 
     def check_applies(self, pages: list[Page]) -> None:
         """To a file that comes without a mask. A page with nothing to mark it is left as it is."""
@@ -77,7 +80,7 @@ class Marker:
     def _found(self, page: Page, drawn: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The damage, and the values that are not data."""
         void = _compact(masks.without_data(page))
-        found = [] if drawn is None else [drawn[..., None]]
+        found = [] if drawn is None else [drawn]
         if self.mask_color is not None:
             found.append(masks.coloured(page, self.mask_color, self.tolerance)[..., None])
         if self.mask_alpha:
@@ -100,7 +103,7 @@ class Marker:
     def _detected(self, colour: np.ndarray, unread: np.ndarray) -> np.ndarray:
         if unread.any():
             colour = np.ma.array(colour, mask=np.broadcast_to(unread, colour.shape))
-        return _compact(detect(colour, self.detect, sensitivity=self._sensitivity, channel_axis=-1))
+        return _compact(detect(colour, self.detect, channel_axis=-1, **self._search))
 
 
 def _compact(flags: np.ndarray) -> np.ndarray:

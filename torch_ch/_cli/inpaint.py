@@ -15,7 +15,7 @@ import click
 from tqdm import tqdm
 
 from .._core import progress
-from .._core.choices import Kind, Preset, Tone
+from .._core.choices import Kind, Polarity, Preset, Tone
 from .._files.formats import MAX_PIXELS, WRITERS
 from .._files.masks import parse_colour
 from .jobs import Job, describe, plan
@@ -90,6 +90,11 @@ def _parsed_kinds(
     "--sensitivity",
     type=click.FloatRange(0, 1),
     help="Of --detect, 0.5 by default. More misses less, and marks more that is no damage.",
+)
+@click.option(
+    "--polarity",
+    type=click.Choice(get_args(Polarity)),
+    help="Of --detect: whether the damage is lighter or darker than its ground; both by default.",
 )
 @click.option("--nodata", type=float, help="This value, or palette index, is not data.")
 @click.option("--holes-only", is_flag=True, help="Leave damage that touches the border.")

@@ -137,12 +137,20 @@ def _masks_by_name(folder: Path) -> dict[str, list[Path]]:
 
 
 def _with_matching_mask(job: Job, masks: dict[str, list[Path]]) -> Job:
-    """One that has the image's whole name in its own comes first, such as a.jpg.png."""
-    by_name, by_stem = (
-        [path for path in masks.get(_key(name), ()) if not path.samefile(job.image)]
-        for name in (job.image.name, job.image.stem)
-    )
-    found = by_name or [path for path in by_stem if path.name == job.image.name] or by_stem
+    """What --save-mask wrote comes first. Then one that has the image's whole name in its own, such
+    as a.jpg.png; then a mask that was saved with another --format; and last, any of its stem."""
+
+    def named(name: str) -> list[Path]:
+        return [path for path in masks.get(_key(name), ()) if not path.samefile(job.image)]
+
+    def saved_for(name: str) -> list[Path]:
+        return [path for path in named(name) if _key(path.stem) == _key(f"{name}.mask")]
+
+    others = [job.image.with_suffix(suffix) for suffix in WRITERS]
+    converted = [path for x in others if not x.exists() for path in saved_for(x.name)]
+    by_stem = named(job.image.stem)
+    found = saved_for(job.output.name) or named(job.image.name) or converted
+    found = found or [path for path in by_stem if path.name == job.image.name] or by_stem
     if len(found) == 1:
         return job._replace(mask=found[0])
     if found:

@@ -19,6 +19,8 @@ from .._presets import Plan, plan
 from .damage_map import Marker, Marks, connected
 from .jobs import Job
 
+_MASK_ENDINGS = [".mask.png", ".mask.tif"]
+
 
 class Tally(NamedTuple):
     pixels: int
@@ -45,7 +47,7 @@ class Restorer:
         self._plan()  # raises ValueError now, and not for every file
 
     def outputs(self, job: Job) -> list[Path]:
-        endings = [".compare.png"] * self.compare + [".mask.png", ".mask.tif"] * self.save_mask
+        endings = [".compare.png"] * self.compare + _MASK_ENDINGS * self.save_mask
         copies = [
             new
             for _, old, new in sidecars.sidecars(job.image, job.output)
@@ -66,15 +68,16 @@ class Restorer:
         groups = defaultdict(list)
         for k, page in enumerate(pages):
             groups[page.volume if self.volume else (k,)].append(k)
-        restored, left = list(pages), 0
+        restored, left, damaged = list(pages), 0, {}
         for members in groups.values():
             own = [pages[k] for k in members]
             if len({(page.colour.shape, page.colour.dtype) for page in own}) > 1:
                 raise FileProblem("its pages differ in size or depth, so they are no volume")
             marks = self.marker.marks(own, [drawn[k] for k in members], self._dims)
             for k, page, found in zip(members, self._fill(own, marks), marks.found, strict=True):
-                restored[k], damaged = page, found.any(-1)
-                left += int((damaged if page.filled is None else damaged & ~page.filled).sum())
+                restored[k], found = page, found.any(-1)
+                left += int((found if page.filled is None else found & ~page.filled).sum())
+            damaged |= dict(zip(members, marks.damaged, strict=True))
 
         flat = [
             np.zeros(p.colour.shape[:2], bool) if p.filled is None else p.filled for p in restored
@@ -87,7 +90,12 @@ class Restorer:
             lost += sidecars.follow(job.image, job.output, restored[0])
         if lost:
             warnings.warn(f"the output lacks {'; '.join(dict.fromkeys(lost))}", stacklevel=2)
-        self._write_extras(job, pages, restored, flat)
+        if self.compare:
+            worst = int(np.argmax([mask.sum() for mask in flat]))
+            with atomic_path(_beside(job, ".compare.png")) as partial:
+                before_and_after(pages[worst], restored[worst], flat[worst]).save(partial, "PNG")
+        if self.save_mask:
+            _save_mask(job, [damaged[k] & mask[..., None] for k, mask in enumerate(flat)])
         return Tally(sum(mask.size for mask in flat), sum(map(np.count_nonzero, flat)), left)
 
     @property
@@ -97,17 +105,6 @@ class Restorer:
     def _plan(self) -> Plan:
         options = {"tone": self.tone, "passes": self.passes, "spacing": self.spacing}
         return plan(self.preset, given(options | {"grain": self.grain}), self._dims)
-
-    def _write_extras(
-        self, job: Job, pages: list[Page], restored: list[Page], flat: list[np.ndarray]
-    ) -> None:
-        if self.compare:
-            worst = int(np.argmax([mask.sum() for mask in flat]))
-            with atomic_path(_beside(job, ".compare.png")) as partial:
-                before_and_after(pages[worst], restored[worst], flat[worst]).save(partial, "PNG")
-        if self.save_mask:
-            drawn = [Page(mask[..., None] * np.uint8(255)) for mask in flat]
-            formats.write(drawn, _beside(job, ".mask.png" if len(flat) == 1 else ".mask.tif"))
 
     def _read_mask(self, path: Path | None) -> list[Page]:
         try:
@@ -213,6 +210,14 @@ def _beside_nodata(values: np.ndarray, damaged: np.ndarray, nodata: float) -> np
     if clashing.any():
         values[clashing] = nodata + step
     return values
+
+
+def _save_mask(job: Job, damaged: list[np.ndarray]) -> None:
+    drawn = [masks.as_page(page) for page in damaged]
+    fits_png = len(drawn) == 1 and drawn[0].colour.shape[2] in (1, 3)
+    ending, other = _MASK_ENDINGS if fits_png else _MASK_ENDINGS[::-1]
+    formats.write(drawn, _beside(job, ending))
+    _beside(job, other).unlink(missing_ok=True)  # of an earlier run, which --overwrite replaces
 
 
 def _beside(job: Job, ending: str) -> Path:

@@ -6,4 +6,5 @@ Preset = Literal["auto", "steered", "textured", "smooth", "multiscale", "paper"]
 Scheme = Literal["red_black", "sequential", "unsplit"]
 Backend = Literal["auto", "native", "torch"]
 Tone = Literal["auto", "binary", "grey", "gray", "labels"]
-Kind = Literal["pixels", "lines", "dust"]  # in the order in which they are looked for
+Kind = Literal["pixels", "lines", "hair", "dust"]  # in the order in which they are looked for
+Polarity = Literal["light", "dark", "both"]

@@ -45,4 +45,4 @@ def trained(device: torch.device) -> DustNetwork:
 
 
 def scores_of(planes: Tensor) -> Tensor:
-    return in_tiles(trained(planes.device), planes, side=512, margin=16)
+    return in_tiles(trained(planes.device), planes, side=768, margin=16)

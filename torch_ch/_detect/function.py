@@ -13,11 +13,12 @@ from torch import Tensor
 from .._core import arrays, registration
 from .._core import options as _options
 from .._core.checks import check_mask
-from .._core.choices import Kind
+from .._core.choices import Kind, Polarity
 from .._core.pixels import as_truth, in_working_dtype
 from .._core.tracing import is_plain
 from .._core.types import Array, Kinds
 from .planes import SAMPLES_AT_ONCE
+from .search import SIGNS, Search
 
 # Each kind has a module of its name, whose `find` sees the image without what was found before.
 _FINDERS = {kind: import_module(f".{kind}", __package__).find for kind in get_args(Kind)}
@@ -26,11 +27,21 @@ DEFAULT_SENSITIVITY = 0.5
 
 @overload
 def detect(
-    image: Tensor, kind: Kinds, *, sensitivity: float = ..., channel_axis: int | None = None
+    image: Tensor,
+    kind: Kinds,
+    *,
+    sensitivity: float = ...,
+    polarity: Polarity = ...,
+    channel_axis: int | None = None,
 ) -> Tensor: ...
 @overload
 def detect(
-    image: np.ndarray, kind: Kinds, *, sensitivity: float = ..., channel_axis: int | None = None
+    image: np.ndarray,
+    kind: Kinds,
+    *,
+    sensitivity: float = ...,
+    polarity: Polarity = ...,
+    channel_axis: int | None = None,
 ) -> np.ndarray: ...
 
 
@@ -39,17 +50,20 @@ def detect(
     kind: Kinds,
     *,
     sensitivity: float = DEFAULT_SENSITIVITY,
+    polarity: Polarity = "both",
     channel_axis: int | None = None,
 ) -> Array:
     """Finds damage, and returns a mask for `inpaint`.
 
     Args:
         image: (*batch, height, width), a tensor or NumPy array of any real dtype and range.
-        kind: "lines" for dead or stuck rows and columns, "pixels" for hot and dead pixels and salt
-            and pepper, "dust" for specks, hairs and thin scratches; or a list of several.
+        kind: "pixels" for hot and dead pixels, cosmic rays and salt and pepper; "lines" for dead or
+            striped rows and columns; "dust" for specks and short fibres on a scan; "hair" for long
+            thin curves, however many; or a list of several.
         sensitivity: from 0 to 1. More misses less damage, and marks more that is none.
-        channel_axis: the axis of colour, such as -1 for H x W x C or 1 for N x C x H x W. Dust is
-            then found once for all channels. Without it, each plane is an image of its own.
+        polarity: "light" or "dark" if the damage is known to be lighter or darker than its ground.
+        channel_axis: the axis of colour, such as -1 for H x W x C or 1 for N x C x H x W. Dust and
+            hair are then found once for all channels. Without it, each plane is an image.
 
     Returns:
         A bool array of the image's kind, shape and device, True where damaged. NaN and infinity
@@ -60,7 +74,7 @@ def detect(
     >>> detect(image, "lines").any(1).nonzero()
     tensor([[7]])
     """
-    kinds, sensitivity = checked(kind, sensitivity)
+    kinds, sensitivity = checked(kind, sensitivity, polarity)
     tensor = arrays.as_image("image", image, 2)
     arrays.check_channel_axis(channel_axis, tensor, 2)
     if channel_axis is None:
@@ -72,14 +86,17 @@ def detect(
     return mask if isinstance(image, Tensor) else mask.numpy()
 
 
-def checked(kind: Any, sensitivity: Any) -> tuple[str, float]:
-    """The kinds as the operator takes them, and the sensitivity."""
+def checked(kind: Any, sensitivity: Any, polarity: Any) -> tuple[str, float]:
+    """The kinds as the operator takes them, such as "lines,dust" or "dark lines,dark dust", and the
+    sensitivity. The polarity rides in that text, since exported programs fix the schema."""
     kinds = list(kind) if isinstance(kind, (list, tuple, set, frozenset)) else [kind]
     for one in kinds or [kind]:
         _options.check_choice("the kind of damage", one, tuple(_FINDERS))
+    _options.check_choice("polarity", polarity, get_args(Polarity))
     if _options.number("sensitivity", sensitivity, zero_allowed=True) > 1:
         raise ValueError(f"sensitivity must be from 0 to 1, got {sensitivity}")
-    return ",".join([name for name in _FINDERS if name in kinds]), float(sensitivity)
+    prefix = "" if polarity == "both" else f"{polarity} "
+    return ",".join([prefix + name for name in _FINDERS if name in kinds]), float(sensitivity)
 
 
 def damage_in(
@@ -91,11 +108,12 @@ def damage_in(
     ignore: Tensor | None,
 ) -> Tensor:
     """`mask` with what is found beside it. Nothing under either mask is read."""
-    values = in_working_dtype(image.detach())
+    values = image.detach()
     for name, hidden in (("mask", mask), ("ignore", ignore)):
         if hidden is not None and is_plain(hidden):
             check_mask(hidden, name)
-        values = values if hidden is None else torch.where(as_truth(hidden), math.nan, values)
+        if hidden is not None:
+            values = torch.where(as_truth(hidden), math.nan, in_working_dtype(values))
     found = _operator(values if has_channels else values.unsqueeze(-3), kinds, sensitivity)
     found = found if has_channels else found.squeeze(-3)
     found = found if ignore is None else found & ~as_truth(ignore)
@@ -103,7 +121,7 @@ def damage_in(
 
 
 def _detect(images: Tensor, kinds: str, sensitivity: float) -> Tensor:
-    """`images` are (*batch, channels, height, width), in floating point."""
+    """`images` are (*batch, channels, height, width)."""
     mask = _new_mask(images).zero_()
     if not images.numel():
         return mask
@@ -112,11 +130,11 @@ def _detect(images: Tensor, kinds: str, sensitivity: float) -> Tensor:
     batches = [x.reshape(-1, *shape).split(together) for x in (images, mask)]
     with torch.no_grad(), torch.autocast(images.device.type, enabled=False):
         for batch, marked in zip(*batches, strict=True):
-            if not batch.sum().isfinite():
+            if batch.is_floating_point() and not batch.sum().isfinite():
                 marked.copy_(~batch.isfinite())
-            for kind in kinds.split(","):
-                known = batch.masked_fill(marked, math.nan) if marked.any() else batch
-                marked |= _FINDERS[kind](known, caution)
+            for polarity, _, kind in (name.rpartition(" ") for name in kinds.split(",")):
+                unread = marked if marked.view(torch.uint8).max() else None
+                marked |= _FINDERS[kind](batch, unread, Search(caution, SIGNS[polarity or "both"]))
     return mask
 
 

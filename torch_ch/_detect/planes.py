@@ -1,29 +1,66 @@
-"""Hands images to a finder that looks at each channel alone."""
+"""Brings images of any dtype and units to one scale, which no single pixel decides."""
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.pixels import known_range
+from .._core.pixels import as_truth, known_range, working_dtype
+from .noise import Noise, noise_of
+from .search import Search
+from .statistics import flat, quantiles, sampled
 
 SAMPLES_AT_ONCE = 2**20
-Finder = Callable[[Tensor, float], Tensor]
+_RARE = 0.001  # the share of pixels that may lie beyond each end of the range
+_FARTHEST = 1e9  # ranges, which keeps sums and squares finite
+
+Finder = Callable[[Tensor, Tensor | None, Search], Tensor]
 
 
-def in_each_plane(find: Finder) -> Finder:
-    """`find` gets (N, H, W), with each plane's extremes at exactly 0 and 1. NaN stays."""
+def in_each_plane(find: Callable[[np.ndarray, Noise, Search], np.ndarray]) -> Finder:
+    """For a kind that looks at each channel alone. `find` gets (N, H, W) in float32, with NaN where
+    it must not read. The ends of the range are at exactly 0 and 1, and rare pixels lie beyond."""
 
-    def find_in_images(images: Tensor, caution: float) -> Tensor:
-        found = []
-        for given in images.flatten(0, 1).split(
-            max(1, SAMPLES_AT_ONCE // images.shape[2:].numel())
-        ):
-            planes = given / 2  # or the range might overflow
-            low, high = known_range(planes, ~planes.isnan(), 2)
-            found.append(
-                find(planes.sub_(low).div_(torch.where(high > low, high - low, 1)), caution)
-            )
-        return torch.cat(found).view(images.shape)
+    def find_in_images(images: Tensor, unread: Tensor | None, search: Search) -> Tensor:
+        found = torch.empty(images.shape, dtype=torch.bool)
+        together = max(1, SAMPLES_AT_ONCE // images[:, 0].numel())
+        for first in range(0, images.shape[1], together):
+            chosen = np.s_[:, first : first + together]
+            planes = halved(images[chosen], None if unread is None else unread[chosen])
+            marks = find(*_scaled(planes.flatten(0, 1)), search)
+            found[chosen] = torch.from_numpy(marks).view(planes.shape)
+        return found.to(images.device)
 
     return find_in_images
+
+
+def halved(images: Tensor, unread: Tensor | None) -> Tensor:
+    """A copy in floating point, whose range cannot overflow."""
+    values = images.new_empty(images.shape, dtype=working_dtype(images.dtype))
+    values.copy_(as_truth(images) if images.dtype == torch.bool else images)
+    values.mul_(0.5)
+    return values if unread is None else values.masked_fill_(unread, torch.nan)
+
+
+def usual_range(planes: Tensor) -> tuple[Tensor, Tensor]:
+    """Of (N, H, W), each as (N, 1, 1). A plane that is nearly all one value has its whole range."""
+    sample = flat(sampled(planes.numpy(force=True)))
+    rare = max(_RARE, min(2 / sample.shape[1], 0.01))
+    low, high = (planes.new_tensor(x)[:, None, None] for x in quantiles(sample, rare, 1 - rare))
+    if not (spread := (high > low).flatten()).all():
+        others = planes[~spread]
+        low[~spread], high[~spread] = known_range(others, ~others.isnan(), 2)
+    return low, high
+
+
+def _scaled(halves: Tensor) -> tuple[np.ndarray, Noise]:
+    halves = halves.cpu()
+    low, high = usual_range(halves)
+    span = torch.where(high > low, high - low, 1)
+    sample = flat(sampled(halves.numpy()))
+    whole = ~(np.floor(2 * sample) < 2 * sample).any(1)
+    may_be_counts = (low.flatten().numpy() == 0) & ((sample > 0).sum(1) > 8)
+    unit = np.where(whole, 0.5 / span.flatten().numpy(), np.where(may_be_counts, np.nan, 0))
+    planes = halves.sub_(low).div_(span).clamp_(-_FARTHEST, _FARTHEST).float().numpy()
+    return planes, noise_of(sampled(planes), unit)

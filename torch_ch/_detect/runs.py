@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .windows import Places
+
 _SAMPLES = 48  # of each side of a run
 
 
@@ -25,6 +27,11 @@ class Runs(NamedTuple):
     def thickness(self) -> np.ndarray:
         return self.bottom - self.top + 1
 
+    def places(self) -> Places:
+        image, row, first = (x.repeat(self.length) for x in (self.image, self.row, self.start))
+        earlier = (self.length.cumsum() - self.length).repeat(self.length)
+        return image, row, first + np.arange(len(row)) - earlier
+
     def at_edge(self, height: int) -> np.ndarray:
         return (self.top == 0) | (self.bottom == height - 1)
 
@@ -38,26 +45,40 @@ class Sides(NamedTuple):
     lively: np.ndarray  # the share where a third value follows along the row
     between: np.ndarray  # the share where one side is above the value and the other below
     alike: np.ndarray  # 1 if the sides are equal, and 0 if they leave the value in other places
+    rise: np.ndarray  # by how much the value is above both sides
 
 
 def bridged(planes: np.ndarray) -> np.ndarray:
     """NaN takes the value before it in its row, or else the row's first."""
-    known = ~np.isnan(planes)
-    if known.all():
+    if not np.isnan(planes.min()):
         return planes
-    source = np.where(
-        known, np.arange(planes.shape[2], dtype=np.int32), known.argmax(2)[..., None].astype("i4")
-    )
-    return np.take_along_axis(planes, np.maximum.accumulate(source, 2, out=source), 2)
+    planes, width = planes.copy(), planes.shape[2]
+    line = planes.reshape(-1)
+    holes = np.flatnonzero(np.isnan(line))
+    begins = (np.diff(holes, prepend=-2) > 1) | (holes % width == 0)
+    first = holes[begins]
+    length = np.diff(np.flatnonzero(begins), append=len(holes))
+    source = np.where(first % width > 0, first - 1, first + length % width)
+    line[holes] = line[source].repeat(length)
+    return planes
+
+
+def _ends_of_runs(planes: np.ndarray, shortest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last pixel of each, as flat indices."""
+    level, covered = planes[..., 1:] == planes[..., :-1], 2
+    while covered < shortest:
+        shift = min(covered - 1, shortest - covered)
+        level, covered = level[..., shift:] & level[..., :-shift], covered + shift
+    image, row = np.nonzero(level.any(2))
+    turns = np.diff(level[image, row], prepend=False, append=False)
+    line, column = (x.reshape(-1, 2).T for x in np.nonzero(turns))
+    first, last = ((image * planes.shape[1] + row) * planes.shape[2])[line] + column
+    return first, last + shortest - 2
 
 
 def long_runs(planes: np.ndarray, shortest: int) -> Runs:
-    count, height, width = planes.shape
-    continued = np.zeros((count, height, width), bool)
-    np.equal(planes[..., 1:], planes[..., :-1], out=continued[..., 1:])
-    first, last = np.flatnonzero(np.diff(continued.ravel(), append=False)).reshape(-1, 2).T
-    long = last - first + 1 >= shortest
-    first, last = first[long], last[long]
+    height, width = planes.shape[1:]
+    first, last = _ends_of_runs(planes, shortest)
     image, row, start = np.unravel_index(first, planes.shape)
     value, length = planes[image, row, start], last - first + 1
 
@@ -95,4 +116,5 @@ def sides(planes: np.ndarray, runs: Runs) -> Sides:
         lively=((np.diff(near) != 0) & (near[..., 1:] * near[..., :-1] != 0)).mean(-1),
         between=(same_way < 0).mean(-1),
         alike=overlap,
+        rise=-near.mean((0, -1)),
     )

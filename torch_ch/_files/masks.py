@@ -1,4 +1,4 @@
-"""Finds the damage that a person means. Masks here are (height, width) and bool."""
+"""Finds the damage that a person means. Masks here are bool, and mostly (height, width)."""
 
 import warnings
 
@@ -8,11 +8,32 @@ from PIL import ImageColor
 from .page import FileProblem, Page
 
 _NEAR_BLACK = 16  # JPEG's noise stays below this, and so do the values of a 0/1 or label mask
+# The channels of a pixel that is damaged in only some. No brush has these values, so a red stroke
+# still marks every channel; and unlike metadata, they outlast any editor.
+_SINGLED_OUT, _SPARED = np.uint8(254), np.uint8(1)
 _COPY_NOISE = 0.12  # of white: what a lossy copy may differ by, where it is not painted
 
 
 def marked(mask: Page, image: Page, threshold: float | None) -> np.ndarray:
-    """What a mask file marks on an image of its size."""
+    """What a mask file marks on an image of its size: (height, width, 1), or with its channels."""
+    if mask.colour.dtype == np.uint8 and 1 < mask.colour.shape[2] == image.colour.shape[2]:
+        singled_out, spared = mask.colour == _SINGLED_OUT, mask.colour == _SPARED
+        partly = (singled_out | spared).all(-1) & singled_out.any(-1) & spared.any(-1)
+        if partly.any() and threshold is None and _edits(mask, image) is None:
+            return np.where(partly[..., None], singled_out, _strong(mask.colour.max(-1))[..., None])
+    return _marked_pixels(mask, image, threshold)[..., None]
+
+
+def as_page(damaged: np.ndarray) -> Page:
+    """A mask that `marked` reads back, from (height, width, channels)."""
+    everywhere, anywhere = damaged.all(-1, keepdims=True), damaged.any(-1, keepdims=True)
+    plain = anywhere * np.uint8(255)
+    if (everywhere == anywhere).all():
+        return Page(plain)
+    return Page(np.where(everywhere == anywhere, plain, np.where(damaged, _SINGLED_OUT, _SPARED)))
+
+
+def _marked_pixels(mask: Page, image: Page, threshold: float | None) -> np.ndarray:
     if threshold is not None:
         level = mask.indices if mask.classes else np.abs(mask.colour.astype(float)).max(-1)
         assert level is not None
