@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from tests import frames
 from torch_ch import damage, inpaint
+from torch_ch._core.types import Kinds
 from torch_ch._experiments.content import Table
 
 from .common import best_seconds, classic_pictures, data_dir, psnr
@@ -86,7 +87,7 @@ def negatives() -> Table:
         for name in names
     ]
 
-    def decibels(find: Callable[[np.ndarray], np.ndarray]) -> list[float]:
+    def decibels(find: Callable[[np.ndarray], Any]) -> list[float]:
         results = [(inpaint(scan, find(scan), channel_axis=-1), clean) for scan, clean in pairs]
         return [psnr(result - clean.astype(float)) for result, clean in results]
 
@@ -109,7 +110,7 @@ def rays() -> Table:
     stored = np.load(data_dir() / "real/m51/m51.npz")
     image, clean = stored["image"], stored["clean"]
     lacosmic = partial(astroscrappy.detect_cosmics, satlevel=np.inf)
-    finders: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    finders: dict[str, Callable[[np.ndarray], Any]] = {
         "astroscrappy, with its defaults": lambda x: lacosmic(x)[0],
         "astroscrappy, with `gain=10`": lambda x: lacosmic(x, gain=10)[0],
         '**`"pixels"`**, light': partial(damage.detect, kind="pixels", polarity="light"),
@@ -147,7 +148,7 @@ def hair() -> Table:
         marks = find(portrait)
         # Where the crack crosses the plain ground, it runs within 6 pixels of these lines.
         columns = np.r_[32:128, 135:170, 415:635]
-        heights = np.interp(columns, *zip(*_CRACK, strict=True)).astype(int)
+        heights = np.interp(columns, *np.transpose(_CRACK)).astype(int)
         crossed = marks[(heights + np.arange(-6, 7)[:, None]).clip(0), columns].any(0)
         row = [name, *(f"{100 * x.mean():.0f} %" for x in (crossed, marks[150:480, 170:420]))]
         for skin in skins:
@@ -170,14 +171,12 @@ def false_marks() -> Table:
         "ImageNet": sorted(data_dir().glob("benchmarks/imagenet/*.*g")),
         "The training photographs": sorted(data_dir().glob("photos/*/*.*g")),
     }
+    kinds: list[Kinds] = [["pixels", "lines"], "hair", "dust"]
     rows = []
     for name, paths in collections.items():
         shares, erased = [], []
         for image in map(_rgb, paths):
-            masks = [
-                damage.detect(image, kind, channel_axis=-1)
-                for kind in (["pixels", "lines"], "hair", "dust")
-            ]
+            masks = [damage.detect(image, kind, channel_axis=-1) for kind in kinds]
             shares.append([100 * mask.mean() for mask in masks])
             erased.append(largest_erased(image, masks[-1]))
         harm = f"{sum(x >= 100 for x in erased)} of {len(paths)}", f"{max(erased):,}"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skimage.data
 import torch
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from torch import nn
@@ -103,6 +103,23 @@ def test_any_image_gets_a_mask_and_stays_as_it_was(batch, height, width, dtype, 
     before, mask = image.clone(), detect(image, KINDS, sensitivity=sensitivity)
     assert mask.shape == image.shape and mask.dtype == torch.bool and torch.equal(image, before)
     assert not detect(torch.ones_like(image), KINDS, sensitivity=sensitivity).any()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:dust was found")
+@settings(max_examples=25)
+@given(
+    st.sampled_from([(1, 50), (9, 65), (33, 48), (50, 5), (49, 64)]),
+    st.sampled_from([0, 1, 1e30]),
+    st.sampled_from([np.nan, np.inf, 3e38, -3e38, 1e-40, 0]),
+    st.sampled_from([0.001, 0.5, 0.99]),
+)
+@example((9, 65), 0, 1e-40, 0.5)
+def test_extreme_values_break_nothing_and_reach_no_other_image(shape, scale, value, share):
+    random = np.random.default_rng(0)
+    images = (scale * random.standard_cauchy((2, *shape))).astype(np.float32)
+    images[0, random.random(shape) < share] = value
+    mask = detect(images, KINDS)
+    assert mask[~np.isfinite(images)].all() and np.array_equal(mask[1], detect(images[1], KINDS))
 
 
 @pytest.mark.parametrize("kind", KINDS)

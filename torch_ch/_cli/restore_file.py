@@ -68,7 +68,8 @@ class Restorer:
         groups = defaultdict(list)
         for k, page in enumerate(pages):
             groups[page.volume if self.volume else (k,)].append(k)
-        restored, left, damaged = list(pages), 0, {}
+        restored, left = list(pages), 0
+        damaged: dict[int, np.ndarray] = {}
         for members in groups.values():
             own = [pages[k] for k in members]
             if len({(page.colour.shape, page.colour.dtype) for page in own}) > 1:

@@ -11,12 +11,11 @@ from .planes import usual_range
 def grey_of(images: Tensor, unread: Tensor | None) -> Tensor:
     """(N, H, W) in float32 within 0 to 1, where a flat picture's grain is not stretched to dust."""
     grey = images.new_zeros(images[:, 0].shape, dtype=working_dtype(images.dtype))
+    weight = 0.25 / images.shape[1]  # a quarter of the mean, whose range cannot overflow
     for rows in (slice(top, top + 128) for top in range(0, grey.shape[1], 128)):
         for channel in images[:, :, rows].unbind(1):
             channel = as_truth(channel) if channel.dtype == torch.bool else channel
-            grey[:, rows].add_(
-                channel.to(grey.dtype), alpha=0.25 / images.shape[1]
-            )  # or the range might overflow
+            grey[:, rows].add_(channel.to(grey.dtype), alpha=weight)
     if unread is None:
         low, high = grey.amin((1, 2), True), grey.amax((1, 2), True)
     else:

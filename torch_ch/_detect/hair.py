@@ -26,7 +26,8 @@ _SMALLEST = 32
 _FAINTEST = 6  # of 255 levels
 _CONTRAST = 3.5  # times the ground's own detail
 _SURE_BLOCKS = 3  # that a thin hair needs. A wide one needs up to five times as many.
-_REACHES = {10: 0.5, 24: 3.0}  # blocks, for which a hair is followed; and how many hairs that needs
+# How many blocks a hair is followed from where it is sure, and how many sure hairs that takes.
+_REACHES = {10: 0.5, 24: 3.0}
 _KNOT = 9  # cells across, where hairs cross
 
 

@@ -61,6 +61,7 @@ def _scaled(halves: Tensor) -> tuple[np.ndarray, Noise]:
     sample = flat(sampled(halves.numpy()))
     whole = ~(np.floor(2 * sample) < 2 * sample).any(1)
     may_be_counts = (low.flatten().numpy() == 0) & ((sample > 0).sum(1) > 8)
-    unit = np.where(whole, 0.5 / span.flatten().numpy(), np.where(may_be_counts, np.nan, 0))
+    one = 0.5 / span.flatten().numpy().clip(0.5)
+    unit = np.where(whole, one, np.where(may_be_counts, np.nan, 0))
     planes = halves.sub_(low).div_(span).clamp_(-_FARTHEST, _FARTHEST).float().numpy()
     return planes, noise_of(sampled(planes), unit)

@@ -27,7 +27,7 @@ def marked(mask: Page, image: Page, threshold: float | None) -> np.ndarray:
 def as_page(damaged: np.ndarray) -> Page:
     """A mask that `marked` reads back, from (height, width, channels)."""
     everywhere, anywhere = damaged.all(-1, keepdims=True), damaged.any(-1, keepdims=True)
-    plain = anywhere * np.uint8(255)
+    plain = np.where(anywhere, np.uint8(255), np.uint8(0))
     if (everywhere == anywhere).all():
         return Page(plain)
     return Page(np.where(everywhere == anywhere, plain, np.where(damaged, _SINGLED_OUT, _SPARED)))
