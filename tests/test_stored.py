@@ -242,3 +242,27 @@ def test_pickled_data_modules_keep_their_images(objects, third):
     assert state["classes"] == ["brick", "grass"] and len(state["trained_on"]) == 4
     assert digits.folder is None and digits.digits.test_labels.tolist() == [0, 1, 2]
     assert next(iter(digits.test_dataloader()[0]))[0].shape == (3, 28, 28)
+
+
+@pytest.fixture(scope="module")
+def fourth():
+    """What version 4 made of the things that it added."""
+    return torch.load(STORED / "outputs_v4.pt")
+
+
+@pytest.mark.parametrize("name", ["textured", "grain"])
+def test_exported_fills_of_texture_give_what_they_gave(fourth, name):
+    program = torch.export.load(STORED / f"{name}_v1.pt2").module()
+    close(program(fourth[name]["input"]), fourth[name]["result"], 1e-4)
+
+
+def test_a_version_4_checkpoint_gives_what_it_gave(released, fourth):
+    model = DigitClassifier.load_from_checkpoint(STORED / "torchvision_v4.ckpt", "cpu").eval()
+    logits = model(released["images"].expand(-1, 3, -1, -1), released["mask"])
+    close(logits, fourth["torchvision_logits"], 1e-4)
+
+
+def test_an_exported_detection_keeps_its_polarity(released):
+    program, row = torch.export.load(STORED / "polarity_v1.pt2").module(), torch.arange(28)[:, None]
+    images = released["images"].masked_fill(row == 3, 2).masked_fill(row == 20, -2)
+    close(program(images), CHInpaint(passes=1)(images, (row == 3).expand(28, 28)), 1e-4)
