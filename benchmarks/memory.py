@@ -1,5 +1,6 @@
 """Peak memory, each case in a fresh process. It reads Linux's /proc."""
 
+import ctypes
 import multiprocessing
 import re
 import time
@@ -29,6 +30,7 @@ def _megabytes(field: str) -> float:
 
 
 def extra_megabytes(call: Callable[[], object]) -> float:
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse what an earlier one freed, unseen
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _megabytes("VmRSS")
     call()

@@ -12,6 +12,7 @@ from scipy import ndimage
 from torch import nn
 
 from torch_ch import MLP, CHInpaint, damage, inpaint
+from torch_ch._detect.pieces import Pieces
 from torch_ch.damage import detect
 
 KINDS = ("lines", "pixels", "hair", "dust")
@@ -103,6 +104,13 @@ def test_any_image_gets_a_mask_and_stays_as_it_was(batch, height, width, dtype, 
     before, mask = image.clone(), detect(image, KINDS, sensitivity=sensitivity)
     assert mask.shape == image.shape and mask.dtype == torch.bool and torch.equal(image, before)
     assert not detect(torch.ones_like(image), KINDS, sensitivity=sensitivity).any()
+
+
+@given(st.integers(1, 12), st.integers(1, 12), st.floats(0, 1))
+def test_pieces_are_those_that_scipy_finds(height, width, share):
+    mask = np.random.default_rng(height).random((3, height, width)) < share
+    within_planes = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
+    assert np.array_equal(Pieces(mask).number + 1, ndimage.label(mask, within_planes)[0][mask])
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:dust was found")

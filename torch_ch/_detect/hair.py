@@ -110,7 +110,8 @@ def _light_hairs(levels: Tensor, caution: float) -> Tensor | None:
     proof = pieces.sum(known.sure[block] * at_place) + lent
     kept = torch.from_numpy(pieces.mask(proof >= _SURE_BLOCKS * caution))
     strength = spread(followed * kept, 3)
-    least = torch.where(kept, strength // 5 * 2, strength // 5 * 3).masked_fill_(strength == 0, 255)
+    fifths = torch.from_numpy(strength.numpy() // 5)  # torch does not vectorise this
+    least = fifths * (3 - kept.byte()) | 255 * (strength == 0).byte()
     marks = height > grid.enlarged(least, 2, levels.shape[1:])
     if (knots := _knots(kept, ridges, known)).any():
         marks |= grid.enlarged(knots, 2, levels.shape[1:])
@@ -129,19 +130,17 @@ def _knots(hairs: Tensor, ridges: Ridges, known: Known) -> Tensor:
 
 def _sure_hairs(ridges: Ridges, ground: Tensor, fitter: Fitter, caution: float) -> Known:
     coarse = ground[:, 4::8, 4::8]
-    coarse = functional.pad(
-        coarse,
-        (0, ridges.busy.shape[2] - coarse.shape[2], 0, ridges.busy.shape[1] - coarse.shape[1]),
-        mode="replicate",
-    )
+    rows, columns = np.subtract(ridges.busy.shape, coarse.shape)[1:].tolist()
+    coarse = functional.pad(coarse, (0, columns, 0, rows), mode="replicate")
     slope = (spread(coarse, 3) - (255 - spread(255 - coarse, 3))).numpy()
     tried = ridges.highest > np.maximum(np.maximum(2 * ridges.busy, slope), _FAINTEST * caution)
     for place, extent in zip(ridges.places[1:], ground.shape[1:], strict=True):
         tried &= (place >= _WIDEST // 2) & (place < extent - _WIDEST // 2)  # a border is no hair
-    arcs = fitter.fit(tuple(x[tried] for x in ridges.places))
-    passed = arcs.rise > np.maximum(_CONTRAST * arcs.unrest, _FAINTEST) * caution
+    arcs = fitter.fit(places := tuple(x[tried] for x in ridges.places))
+    beside = fitter.ground_beside(places, arcs.shape)
+    passed = beside.rise > np.maximum(_CONTRAST * beside.unrest, _FAINTEST) * caution
     sure, height, level = np.zeros((3, *tried.shape), np.float32)
-    sure[tried] = weight = passed / (1 + 4 * arcs.shoulder)
+    sure[tried] = weight = passed / (1 + 4 * beside.shoulder)
     height[tried], level[tried] = weight * arcs.crest, weight * arcs.level
     known = np.zeros((3, *tried.shape), np.float32)
     for reach, hairs in _REACHES.items():
@@ -175,9 +174,8 @@ def _followed(ridges: Ridges, known: Known, fitter: Fitter, caution: float) -> T
     tried = np.zeros(known.sure.shape, bool)
     tried[tuple(x[alike & ~clear] for x in block)] = True
     arcs = fitter.fit(places := tuple(x[tried] for x in ridges.places))
-    long = known.resembles(arcs.crest, arcs.level, tried) & (
-        arcs.crest > 0.6 * ridges.highest[tried]
-    )
+    long = arcs.crest > 0.6 * ridges.highest[tried]
+    long &= known.resembles(arcs.crest, arcs.level, tried)
     on_arc = torch.from_numpy(drawn(tuple(x[long] for x in places), arcs.shape[long], curves.shape))
     curves[cell] = alike & (clear | spread(on_arc, 3).numpy()[cell])
     # With those set aside the ground itself shows, and a hair must stand above its detail.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .noise import Noise, is_frame
+from .noise import is_frame, noise_of
 from .planes import in_each_plane
 from .search import Search
 from .stripes import SMALLEST, stripes
@@ -10,10 +10,11 @@ from .stuck import stuck_lines
 
 
 @in_each_plane
-def find(planes: np.ndarray, noise: Noise, search: Search) -> np.ndarray:
+def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
     found = stuck_lines(planes, search)
-    planes[found] = np.nan
     if max(planes.shape[1:]) >= SMALLEST:
+        noise = noise_of(planes, unit)
+        planes[found] = np.nan
         frames = is_frame(planes, noise.step)
         counted = np.where(frames, noise.event, noise.step)
         stripes(planes, frames, counted, search, found)

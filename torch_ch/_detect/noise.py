@@ -19,9 +19,9 @@ class Noise(NamedTuple):
     event: np.ndarray  # what one count adds: the step, or more where counts differ in size
 
 
-def noise_of(sample: np.ndarray, unit: np.ndarray) -> Noise:
-    """`sample` runs from about 0 to 1. `unit` is the step to assume if it cannot show its own."""
-    first, second = pairs(sample)
+def noise_of(planes: np.ndarray, unit: np.ndarray) -> Noise:
+    """`planes` run from about 0 to 1. `unit` is the step to assume if one cannot show its own."""
+    first, second = pairs(sampled(planes))
     steps = np.abs(first - second)
     ties = share_of(steps == 0, steps >= 0)
     # Noise that rests on a floor has a longer tail than its usual steps suggest.

@@ -10,18 +10,9 @@ class Pieces:
     of `places`, and give one for each piece. Indexing by `number` spreads that over the pixels."""
 
     def __init__(self, mask: np.ndarray) -> None:
-        from scipy import ndimage  # which `import torch_ch` does without
-
         self.places: Places = places_of(mask)
         self.shape = mask.shape
-        self.number = np.zeros(0, int)
-        if len(self.places[0]):
-            # Of the empty rows, only one is needed between two others or two images.
-            used = np.pad(mask.any(2), ((0, 0), (0, 1)))
-            kept = used | np.roll(used, 1, 1)
-            packed = np.zeros((kept.sum(), mask.shape[2]), bool)
-            packed[used[kept]] = mask[used[:, :-1]]
-            self.number = ndimage.label(packed, np.ones((3, 3)))[0][packed] - 1
+        self.number = _numbers(self.places, mask.shape)
         self.area = np.bincount(self.number)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
@@ -43,3 +34,23 @@ class Pieces:
         mask = np.zeros(self.shape, bool)
         mask[self.places] = chosen[self.number]
         return mask
+
+
+def _numbers(places: Places, shape: tuple[int, ...]) -> np.ndarray:
+    """Joins the runs of neighbouring rows, which takes no time where the mask is empty."""
+    from scipy.sparse import csgraph, csr_array  # which `import torch_ch` does without
+
+    (image, row, column), width = places, shape[2] + 1
+    if not len(image):
+        return np.zeros(0, int)
+    index = (image * (shape[1] + 1) + row) * width + column  # with a gap after each row and image
+    starts = np.flatnonzero(np.diff(index, prepend=-2) > 1)
+    lengths = np.diff(starts, append=len(index))
+    first, beyond = index[starts], index[starts] + lengths
+    lowest = np.searchsorted(beyond, first + width)
+    touched = np.searchsorted(first, beyond + width, "right") - lowest
+    bounds = np.append(0, touched.cumsum())
+    below = np.arange(bounds[-1]) + (lowest - bounds[:-1]).repeat(touched)
+    links = np.ones(len(below)), below.astype(np.int32), bounds.astype(np.int32)
+    graph = csr_array(links, shape=(len(first),) * 2)
+    return csgraph.connected_components(graph, directed=False)[1].astype(int).repeat(lengths)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .cliffs import cliffs
-from .noise import Noise, is_frame
+from .noise import is_frame, noise_of
 from .planes import in_each_plane
 from .salt import salt_and_pepper
 from .search import Search
@@ -12,7 +12,8 @@ from .statistics import flat
 
 
 @in_each_plane
-def find(planes: np.ndarray, noise: Noise, search: Search) -> np.ndarray:
+def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
+    noise = noise_of(planes, unit)
     salt = salt_and_pepper(planes, noise, search.caution)
     found = np.zeros(planes.shape, bool)
     for sign, marks in salt.items():

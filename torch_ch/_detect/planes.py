@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._core.pixels import as_truth, known_range, working_dtype
-from .noise import Noise, noise_of
 from .search import Search
 from .statistics import flat, quantiles, sampled
 
@@ -18,9 +17,10 @@ _FARTHEST = 1e9  # ranges, which keeps sums and squares finite
 Finder = Callable[[Tensor, Tensor | None, Search], Tensor]
 
 
-def in_each_plane(find: Callable[[np.ndarray, Noise, Search], np.ndarray]) -> Finder:
+def in_each_plane(find: Callable[[np.ndarray, np.ndarray, Search], np.ndarray]) -> Finder:
     """For a kind that looks at each channel alone. `find` gets (N, H, W) in float32, with NaN where
-    it must not read. The ends of the range are at exactly 0 and 1, and rare pixels lie beyond."""
+    it must not read. The ends of the range are at exactly 0 and 1, and rare pixels lie beyond.
+    It also gets what one whole number is on that scale, for `noise_of`."""
 
     def find_in_images(images: Tensor, unread: Tensor | None, search: Search) -> Tensor:
         found = torch.empty(images.shape, dtype=torch.bool)
@@ -54,7 +54,7 @@ def usual_range(planes: Tensor) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-def _scaled(halves: Tensor) -> tuple[np.ndarray, Noise]:
+def _scaled(halves: Tensor) -> tuple[np.ndarray, np.ndarray]:
     halves = halves.cpu()
     low, high = usual_range(halves)
     span = torch.where(high > low, high - low, 1)
@@ -63,5 +63,4 @@ def _scaled(halves: Tensor) -> tuple[np.ndarray, Noise]:
     may_be_counts = (low.flatten().numpy() == 0) & ((sample > 0).sum(1) > 8)
     one = 0.5 / span.flatten().numpy().clip(0.5)
     unit = np.where(whole, one, np.where(may_be_counts, np.nan, 0))
-    planes = halves.sub_(low).div_(span).clamp_(-_FARTHEST, _FARTHEST).float().numpy()
-    return planes, noise_of(sampled(planes), unit)
+    return halves.sub_(low).div_(span).clamp_(-_FARTHEST, _FARTHEST).float().numpy(), unit
