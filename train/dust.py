@@ -1,4 +1,4 @@
-"""Trains the dust detector on a folder of photographs; docs/detection.md has the command."""
+"""Trains the dust detector on a folder of photographs; see docs/detection-method.md."""
 
 from torch_ch.training._dust.learner import run
 
