@@ -62,6 +62,12 @@ def test_a_polarity_finds_its_own_damage_alone(kind):
         assert np.array_equal(CHInpaint(detect=kind, polarity=other)(image), image)
 
 
+def test_a_layer_shows_its_polarity_if_it_has_one():
+    layer = CHInpaint(detect=["dust", "lines"], polarity="dark")
+    assert "detect=['lines', 'dust'], sensitivity=0.5, polarity='dark'" in repr(layer)
+    assert "polarity" not in repr(CHInpaint(detect="dust"))
+
+
 def test_several_kinds_add_up():
     image = spoiled()
     assert np.array_equal(np.argwhere(detect(image, "pixels")), [[10, 20]])

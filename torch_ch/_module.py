@@ -17,7 +17,7 @@ from ._core.checks import check_mask, check_number, extremes
 from ._core.choices import Polarity
 from ._core.pixels import as_truth
 from ._core.types import Array, Kinds, LayerOptions
-from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in
+from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in, polarities_in
 from ._inpaint import MAPS, given, run
 from ._stepping import plan as stepping
 
@@ -134,9 +134,10 @@ class CHInpaint(nn.Module):
     def extra_repr(self) -> str:
         shown: dict[str, Any] = {"learnable": True} if self.learnable else {}
         if self._detection is not None:
-            names = [name.rpartition(" ") for name in self._detection[0].split(",")]
-            shown |= {"detect": [name[2] for name in names], "sensitivity": self._detection[1]}
-            shown |= {"polarity": names[0][0]} if names[0][0] else {}
+            kinds = polarities_in(self._detection[0])
+            shown |= {"detect": list(kinds), "sensitivity": self._detection[1]}
+            polarity = next(iter(kinds.values()))
+            shown |= {} if polarity == "both" else {"polarity": polarity}
         return ", ".join(f"{name}={value!r}" for name, value in (shown | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:

@@ -38,5 +38,7 @@ def means_about(blocks: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarr
 
 
 def enlarged(planes: Tensor, factor: int, size: torch.Size) -> Tensor:
+    if factor == 1:
+        return planes
     wide = torch.stack([planes] * factor, 3).flatten(2)
     return torch.stack([wide] * factor, 2).flatten(1, 2)[:, : size[0], : size[1]]

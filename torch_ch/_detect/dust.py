@@ -64,11 +64,7 @@ def _light_defects(
     for reduction in [1] * closely + [k for k in _REDUCTIONS if min(size) >= k * _SMALLEST]:
         marks = _look(planes, reduction, marked, lightest, graininess, shift)
         if marks.any():
-            marked |= (
-                marks
-                if reduction == 1
-                else enlarged(torch.from_numpy(marks), reduction, size).numpy()
-            )
+            marked |= enlarged(torch.from_numpy(marks), reduction, size).numpy()
     for plane, marks, grain in zip(tones, marked, graininess, strict=True):
         if not marks.any():
             continue

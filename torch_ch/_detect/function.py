@@ -99,6 +99,12 @@ def checked(kind: Any, sensitivity: Any, polarity: Any) -> tuple[str, float]:
     return ",".join([prefix + name for name in _FINDERS if name in kinds]), float(sensitivity)
 
 
+def polarities_in(kinds: str) -> dict[str, str]:
+    """The polarity of each kind, from the text that `checked` made."""
+    names = (name.rpartition(" ") for name in kinds.split(","))
+    return {kind: polarity or "both" for polarity, _, kind in names}
+
+
 def damage_in(
     kinds: str,
     sensitivity: float,
@@ -132,9 +138,9 @@ def _detect(images: Tensor, kinds: str, sensitivity: float) -> Tensor:
         for batch, marked in zip(*batches, strict=True):
             if batch.is_floating_point() and not batch.sum().isfinite():
                 marked.copy_(~batch.isfinite())
-            for polarity, _, kind in (name.rpartition(" ") for name in kinds.split(",")):
+            for kind, polarity in polarities_in(kinds).items():
                 unread = marked if marked.view(torch.uint8).max() else None
-                marked |= _FINDERS[kind](batch, unread, Search(caution, SIGNS[polarity or "both"]))
+                marked |= _FINDERS[kind](batch, unread, Search(caution, SIGNS[polarity]))
     return mask
 
 

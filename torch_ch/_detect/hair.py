@@ -72,7 +72,7 @@ def find(images: Tensor, unread: Tensor | None, search: Search) -> Tensor:
         for sign in search.signs:
             marks = _light_hairs(levels if sign > 0 else 255 - levels, search.caution**0.5)
             if marks is not None:
-                found |= marks if reduction == 1 else grid.enlarged(marks, reduction, size)
+                found |= grid.enlarged(marks, reduction, size)
     return found[:, None].to(images.device)
 
 

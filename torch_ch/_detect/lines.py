@@ -16,7 +16,7 @@ def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
         noise = noise_of(planes, unit)
         planes[found] = np.nan
         frames = is_frame(planes, noise.step)
-        counted = np.where(frames, noise.event, noise.step)
+        counted = noise.one_count(frames)
         stripes(planes, frames, counted, search, found)
         stripes(planes.swapaxes(1, 2), frames, counted, search, found.swapaxes(1, 2))
     return found

@@ -18,6 +18,10 @@ class Noise(NamedTuple):
     step: np.ndarray  # between one level and the next, or 0 in a drawing
     event: np.ndarray  # what one count adds: the step, or more where counts differ in size
 
+    def one_count(self, frames: np.ndarray) -> np.ndarray:
+        """Only in a frame can a count be more than the step."""
+        return np.where(frames, self.event, self.step)
+
 
 def noise_of(planes: np.ndarray, unit: np.ndarray) -> Noise:
     """`planes` run from about 0 to 1. `unit` is the step to assume if one cannot show its own."""

@@ -21,7 +21,7 @@ def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
         if sign in search.signs:
             found |= marks
     frames = is_frame(planes, noise.step)
-    counted = np.where(frames, noise.event, noise.step)
+    counted = noise.one_count(frames)
     for sign in search.signs:
         found |= spikes(planes, sign, counted, frames, search.caution)
         # A photograph's own detail can be as sharp as a cluster, but stays near its range.

@@ -27,7 +27,7 @@ def in_each_plane(find: Callable[[np.ndarray, np.ndarray, Search], np.ndarray]) 
         together = max(1, SAMPLES_AT_ONCE // images[:, 0].numel())
         for first in range(0, images.shape[1], together):
             chosen = np.s_[:, first : first + together]
-            planes = halved(images[chosen], None if unread is None else unread[chosen])
+            planes = _halved(images[chosen], None if unread is None else unread[chosen])
             marks = find(*_scaled(planes.flatten(0, 1)), search)
             found[chosen] = torch.from_numpy(marks).view(planes.shape)
         return found.to(images.device)
@@ -35,7 +35,7 @@ def in_each_plane(find: Callable[[np.ndarray, np.ndarray, Search], np.ndarray]) 
     return find_in_images
 
 
-def halved(images: Tensor, unread: Tensor | None) -> Tensor:
+def _halved(images: Tensor, unread: Tensor | None) -> Tensor:
     """A copy in floating point, whose range cannot overflow."""
     values = images.new_empty(images.shape, dtype=working_dtype(images.dtype))
     values.copy_(as_truth(images) if images.dtype == torch.bool else images)
