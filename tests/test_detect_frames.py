@@ -70,7 +70,7 @@ def test_hot_and_dead_pixels_are_found_among_sharp_stars(seed, side, sky, gain):
 def test_one_bright_star_hides_nothing_and_stays(seed, side, sky, gain, clipped):
     random = np.random.default_rng(seed)
     star = frames.starlight(side, [(side / 2, side / 2 + 0.3)], [1e4 * sky**0.5], [3])
-    clean = random.poisson(sky + star).clip(max=sky + 2000 * sky**0.5 if clipped else None)
+    clean = random.poisson(sky + star).clip(max=sky + 2000 * sky**0.5 if clipped else np.inf)
     hot = marks_at(frames.lattice(random, side, 20).astype(int), side) & (star < 1e-6)
     image = clean + hot * 15 * sky**0.5
     image[:, 3] += 8 * sky**0.5
