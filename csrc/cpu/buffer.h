@@ -24,6 +24,18 @@
 
 namespace ch {
 
+constexpr size_t kHugePage = size_t{2} << 20;
+
+// For memory that is yet to be touched: small pages take several times as long to set up.
+inline void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  if (bytes < 2 * kHugePage) return;
+  const size_t skipped = -reinterpret_cast<uintptr_t>(memory) % kHugePage;
+  madvise(static_cast<char*>(memory) + skipped, (bytes - skipped) / kHugePage * kHugePage,
+          MADV_HUGEPAGE);
+#endif
+}
+
 template <class T>
 class Buffer {
  public:
@@ -38,11 +50,16 @@ class Buffer {
     const bool huge = bytes >= 2 * kHugePage;
     void* memory = allocate(bytes, huge ? kHugePage : 64);
     if (!memory) throw std::bad_alloc();
-#if defined(MADV_HUGEPAGE)
-    if (huge) madvise(memory, bytes, MADV_HUGEPAGE);
-#endif
+    prefer_huge_pages(memory, bytes);
     data_.reset(static_cast<T*>(memory));
     count_ = count;
+  }
+
+  // The same with room to spare, for sizes that creep up. Returns the new size if it has changed.
+  size_t grow(size_t count) {
+    if (count <= count_) return 0;
+    reserve(std::max(count, count_ + count_ / 2));
+    return count_;
   }
 
   void assign_zeros(size_t count) {
@@ -54,7 +71,6 @@ class Buffer {
   T& operator[](size_t i) const { return data()[i]; }
 
  private:
-  static constexpr size_t kHugePage = size_t{2} << 20;
 #if defined(_WIN32)
   static void* allocate(size_t bytes, size_t alignment) {
     return _aligned_malloc(bytes, alignment);

@@ -31,22 +31,27 @@ struct Extent {
     return (plane * height + max(0, min(y, height - 1))) * width;
   }
 
+  size_t rows_a_task() const { return 2 * max(1, (1 << 15) / width); }  // whole pairs
+  size_t tasks() const { return (rows() + rows_a_task() - 1) / rows_a_task(); }
+
   // Calls visit(image, z, y, x, count) for every block.
   template <class Visit>
   void for_each_block(Team& team, Visit visit) const {
-    const size_t per_task = max(1, (1 << 16) / width);
-    team.for_each((rows() + per_task - 1) / per_task, [&](int64_t task, int) {
-      const size_t first = task * per_task, last = min(first + per_task, rows());
-      int y = first % height, z = first / height % depth, image = first / height / depth;
-      for (size_t r = first; r < last; ++r) {
-        for (int x = 0; x < width; x += kBlock) visit(image, z, y, x, min(kBlock, width - x));
-        if (++y < height) continue;
-        y = 0;
-        if (++z < depth) continue;
-        z = 0;
-        ++image;
-      }
-    });
+    team.for_each(tasks(), [&](int64_t task, int) { for_each_block_of(task, visit); });
+  }
+
+  template <class Visit>
+  CH_INLINE void for_each_block_of(size_t task, const Visit& visit) const {
+    const size_t first = task * rows_a_task(), last = min(first + rows_a_task(), rows());
+    int y = first % height, z = first / height % depth, image = first / height / depth;
+    for (size_t r = first; r < last; ++r) {
+      for (int x = 0; x < width; x += kBlock) visit(image, z, y, x, min(kBlock, width - x));
+      if (++y < height) continue;
+      y = 0;
+      if (++z < depth) continue;
+      z = 0;
+      ++image;
+    }
   }
 };
 

@@ -22,6 +22,26 @@ CH_INLINE Pixel to_pixel(T value) {
   return static_cast<Pixel>(value);
 }
 
+// The first `count` lanes become pixels that lie `step` apart.
+template <class Pixel, class V>
+CH_INLINE void store_pixels(Pixel* out, int64_t step, V values, int count) {
+  constexpr int kLanes = Lanes<V>::kCount;
+  const auto scatter = [&](const auto lanes) CH_LAMBDA {
+    if (count < kLanes) {
+      for (int lane = 0; lane < count; ++lane) out[lane * step] = static_cast<Pixel>(lanes[lane]);
+      return;
+    }
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; ++lane) out[lane * step] = static_cast<Pixel>(lanes[lane]);
+  };
+  if constexpr (std::is_integral_v<Pixel>) {
+    // Floats from 2^23 on are whole numbers, so the sum rounds, and its last byte is the pixel.
+    scatter((FloatIndices)(min(max(values, V{}), splat<V>(255)) + 0x1p23f));
+  } else {
+    step == 1 ? store_some(out, values, count) : scatter(values);
+  }
+}
+
 inline int64_t cells_of(const ChImages& images) {
   return images.size[0] * images.size[1] * images.size[2];
 }

@@ -28,6 +28,9 @@ typedef double Doubles __attribute__((vector_size(kVectorBytes)));
 typedef int32_t FloatIndices __attribute__((vector_size(kVectorBytes)));
 typedef int32_t DoubleIndices __attribute__((vector_size(kVectorBytes / 2)));
 
+template <class V, int kCount>
+constexpr bool kIsFloats = sizeof(V) == 4 * kCount && sizeof(V{}[0]) == 4;
+
 template <class V, class T, class I>
 struct VectorLanes {
   using Real = T;
@@ -40,7 +43,7 @@ struct VectorLanes {
 
   static CH_INLINE bool all_at_most(V x, V bound) {
 #if defined(__AVX512F__)
-    if constexpr (kFloat) return _mm512_cmp_ps_mask(x, bound, _CMP_LE_OQ) == 0xffff;
+    if constexpr (kIsFloats<V, 16>) return _mm512_cmp_ps_mask(x, bound, _CMP_LE_OQ) == 0xffff;
 #elif defined(__AVX2__)
     if constexpr (kFloat) return _mm256_movemask_ps(_mm256_cmp_ps(x, bound, _CMP_LE_OQ)) == 0xff;
 #endif
@@ -72,7 +75,8 @@ struct VectorLanes {
 #endif
   static CH_INLINE V estimated_inverse(V x) {
 #if defined(__AVX512F__)
-    if constexpr (kFloat) return _mm512_maskz_rcp14_ps(0xffff, x);
+    if constexpr (kIsFloats<V, 16>) return _mm512_maskz_rcp14_ps(0xffff, x);
+    if constexpr (kIsFloats<V, 8>) return _mm256_rcp14_ps(x);
 #elif defined(__AVX2__)
     if constexpr (kFloat) return _mm256_rcp_ps(x);
 #endif
@@ -117,6 +121,19 @@ struct Lanes<Doubles> : VectorLanes<Doubles, double, DoubleIndices> {};
 template <class T>
 using Vector = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
 
+// On thin slanted damage most of sixteen lanes are idle, and only fill the caches.
+#if defined(__AVX512F__)
+typedef float EightFloats __attribute__((vector_size(32)));
+typedef int32_t EightIndices __attribute__((vector_size(32)));
+template <>
+struct Lanes<EightFloats> : VectorLanes<EightFloats, float, EightIndices> {};
+#else
+using EightFloats = Floats;  // or fewer
+#endif
+
+template <class T>
+using NarrowVector = std::conditional_t<sizeof(T) == 4, EightFloats, Doubles>;
+
 // Typed as the vector's own elements, so that a store cannot alias a pointer or an index.
 typedef float LooseFloats __attribute__((vector_size(kVectorBytes), aligned(4)));
 typedef double LooseDoubles __attribute__((vector_size(kVectorBytes), aligned(8)));
@@ -124,6 +141,9 @@ typedef double LooseDoubles __attribute__((vector_size(kVectorBytes), aligned(8)
 CH_INLINE Floats load(const float* from) { return *reinterpret_cast<const LooseFloats*>(from); }
 CH_INLINE Doubles load(const double* from) { return *reinterpret_cast<const LooseDoubles*>(from); }
 CH_INLINE void store(float* to, Floats x) { *reinterpret_cast<LooseFloats*>(to) = x; }
+#if defined(__AVX512F__)
+CH_INLINE void store(float* to, EightFloats x) { _mm256_storeu_ps(to, x); }
+#endif
 CH_INLINE void store(double* to, Doubles x) { *reinterpret_cast<LooseDoubles*>(to) = x; }
 
 template <class V, size_t... kLane>
@@ -167,9 +187,11 @@ CH_INLINE V picked(V a, V b, std::index_sequence<kLane...>) {
 template <int kFirst, int kUp = 1, int kDown = 1, class V>
 CH_INLINE V picked(V a, V b) {
 #if defined(__AVX512F__)
-  if constexpr (sizeof(Real<V>) == 4 && kUp == kDown) {
+  if constexpr (kIsFloats<V, 16> && kUp == kDown) {
     return (V)_mm512_maskz_alignr_epi32(0xffff, (__m512i)b, (__m512i)a, kFirst);
   }
+  if constexpr (kIsFloats<V, 8> && kUp == kDown)
+    return (V)_mm256_alignr_epi32((__m256i)b, (__m256i)a, kFirst);
 #elif defined(__AVX2__)
   if constexpr (kUp == kDown) {
     constexpr int kBytes = kFirst * sizeof(Real<V>);
@@ -252,6 +274,10 @@ CH_INLINE V load_some(const Source* from, int count) {
     const __m512i wide = _mm512_maskz_cvtepu8_epi32(wanted, _mm_maskz_loadu_epi8(wanted, from));
     return __builtin_convertvector((FloatIndices)wide, Floats);
   }
+  if constexpr (kIsFloats<V, 8> && sizeof(Source) == 4) return _mm256_maskz_loadu_ps(wanted, from);
+  if constexpr (kIsFloats<V, 8> && sizeof(Source) == 1) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_maskz_loadu_epi8(wanted & 0xff, from)));
+  }
 #elif defined(__AVX2__)
   if constexpr (kFloats && sizeof(Source) == 4) {
     return _mm256_maskload_ps(from, (__m256i)(FloatIndices{0, 1, 2, 3, 4, 5, 6, 7} < count));
@@ -267,7 +293,7 @@ CH_INLINE V load_some(const Source* from, int count) {
   }
 #endif
   if (__builtin_expect(count < kLanes, 0)) return load_part<V>(from, count);
-  if constexpr (std::is_same_v<Source, Real<V>>) {
+  if constexpr (std::is_same_v<Source, Real<V>> && sizeof(V) == kVectorBytes) {
     return load(from);
   } else {
     return converted<V>(from, std::make_index_sequence<kLanes>{});
@@ -279,6 +305,7 @@ CH_INLINE void store_some(Real<V>* to, V x, int count) {
   if (count >= Lanes<V>::kCount) return store(to, x);
 #if defined(__AVX512F__)
   if constexpr (std::is_same_v<V, Floats>) return _mm512_mask_storeu_ps(to, (1 << count) - 1, x);
+  if constexpr (kIsFloats<V, 8>) return _mm256_mask_storeu_ps(to, (1 << count) - 1, x);
 #endif
   store_part(to, x, count);
 }
@@ -298,8 +325,9 @@ template <class V>
 CH_INLINE V multiply_add(V a, V b, V c) {
 #if defined(__AVX512F__)
   if constexpr (std::is_same_v<V, Floats>) return _mm512_fmadd_ps(a, b, c);
-#elif defined(__AVX2__)
-  if constexpr (std::is_same_v<V, Floats>) return _mm256_fmadd_ps(a, b, c);
+#endif
+#if defined(__AVX2__)
+  if constexpr (kIsFloats<V, 8>) return _mm256_fmadd_ps(a, b, c);
 #endif
   return a * b + c;
 }
@@ -311,6 +339,12 @@ CH_INLINE V held(V x) {
   asm("" : "+v"(x));
 #endif
   return x;
+}
+
+// Hides from the compiler how an index came about.
+CH_INLINE std::ptrdiff_t opaque(std::ptrdiff_t index) {
+  asm("" : "+r"(index));
+  return index;
 }
 
 // A bit for each lane in which a < b.
@@ -335,15 +369,12 @@ CH_INLINE V reciprocal(V x) {
 
 template <class V>
 CH_INLINE V reciprocal_root(V x) {
-#if defined(__AVX2__)
-  if constexpr (std::is_same_v<V, Floats>) {
+  [[maybe_unused]] const auto refined = [x](V y) CH_LAMBDA { return y + y / 2 * (1 - x * y * y); };
 #if defined(__AVX512F__)
-    const V y = _mm512_maskz_rsqrt14_ps(0xffff, x);
-#else
-    const V y = _mm256_rsqrt_ps(x);
-#endif
-    return y + y / 2 * (1 - x * y * y);
-  }
+  if constexpr (kIsFloats<V, 16>) return refined(_mm512_maskz_rsqrt14_ps(0xffff, x));
+  if constexpr (kIsFloats<V, 8>) return refined(_mm256_rsqrt14_ps(x));
+#elif defined(__AVX2__)
+  if constexpr (kIsFloats<V, 8>) return refined(_mm256_rsqrt_ps(x));
 #endif
 #pragma GCC unroll 16
   for (int lane = 0; lane < Lanes<V>::kCount; ++lane) x[lane] = std::sqrt(x[lane]);

@@ -49,6 +49,17 @@ struct Survey {
 template <class Pixel, class T = Working<Pixel>>
 Survey<T> find_range(const Plane<Pixel>& plane, int64_t begin, int64_t end, const Survey<T>&) {
   using V = Vector<T>;
+  if constexpr (std::is_same_v<Pixel, uint8_t>) {
+    if (plane.mask && !plane.ignore && end - begin >= 256) {  // bytes go four times as fast as such
+      uint8_t low = 255, high = 0;
+      for (int64_t i = begin; i < end; ++i) {
+        const uint8_t hidden = plane.mask[i] ? 255 : 0;
+        low = min<uint8_t>(low, plane.pixels[i] | hidden);
+        high = max<uint8_t>(high, plane.pixels[i] & ~hidden);
+      }
+      return low > high ? Survey<T>{} : Survey<T>{static_cast<T>(low), static_cast<T>(high)};
+    }
+  }
   V low = splat<V>(INFINITY), high = -low, poison{};
   plane.for_each_vector(begin, end, [&](int64_t, V x, auto known) CH_LAMBDA {
     low = known ? min(low, x) : low;

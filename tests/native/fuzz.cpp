@@ -184,6 +184,8 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
   fill.tone = smooth ? kChGrey : below(3);
   fill.clamps = !smooth;
   fill.channels = below(2) ? 1 : p.images;
+  fill.interleaved = 1;
+  fill.tape_bytes = below(2) << below(24);
   fill.holding = {smooth ? 1e30 : between(2, 20), between(0.1, 1), 1e-12};
   fill.contrast = 4;
   for (double& size : fill.spacing) size = below(4) ? 1 : 3;
@@ -197,6 +199,10 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
     const bool right = known ? result[i] == start[i] : smooth || std::abs(result[i]) <= 1;
     require(right ? kChOk : kChInternalError);
   }
+  fill.interleaved = p.images;
+  require(ch_fill(&images, &fill));
+  keep_pixels();
+  fill.interleaved = 1;
   if (is_byte) return all;
   fill.grad_result = target.data();
   fill.grad_pixels = grad_start.data();

@@ -99,7 +99,7 @@ def laid_out_like(image: Tensor, result: Tensor, channel_axis: int | None) -> Te
     # From the strides, as vmap cannot be asked about memory formats.
     if image.ndim in (4, 5) and image.stride(1) == 1 and image.shape[1] == image.stride(-1) > 1:
         return result.movedim(1, -1).contiguous().movedim(-1, 1)
-    return result
+    return result.contiguous()
 
 
 def hidden_in(image: Any, channel_axis: int | None, spatial_dims: int) -> Tensor | None:

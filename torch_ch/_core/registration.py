@@ -48,13 +48,15 @@ def differentiable(
     backward: Kernel,
     new_gradients: Kernel,
     second_derivative: Kernel | None = None,
+    direct: Kernel | None = None,
 ) -> Kernel:
     """Defines `name` and `name`_backward, and returns a function of (inputs, settings).
 
     `forms` are the named tuples of the schema's tensors and of its other arguments. `forward` and
     `new_outputs` take (inputs, settings), and the first output alone has a gradient. `backward`
     and `new_gradients` also take (grad, needs), and `second_derivative` then the gradients of
-    what `backward` returned.
+    what `backward` returned. `direct` stands in for `forward` where torch has no part in the call,
+    so its result may have other strides than `new_outputs` promises.
     """
     inputs_form, settings_form = forms
     count = len(inputs_form._fields)
@@ -125,7 +127,8 @@ def differentiable(
             return Forward.apply(*inputs, *settings)
         if needs_dispatcher(tensors):
             return operator(*inputs, *settings)
-        return forward(inputs, settings)  # the dispatcher would cost more than a small image
+        # The dispatcher would cost more than a small image.
+        return (direct or forward)(inputs, settings)
 
     return call
 

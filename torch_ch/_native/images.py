@@ -37,7 +37,8 @@ class ChImages(ctypes.Structure):
 
 
 class Images:
-    """`pixels` are the image's own, or in its working dtype if the library has no such type."""
+    """`pixels` are the image's own, or in its working dtype if the library has no such type.
+    `interleaved` is how many channels alternate in their memory and the result's, or 1."""
 
     def __init__(
         self,
@@ -46,6 +47,7 @@ class Images:
         ignore: Tensor | None,
         dims: int,
         value_range: Sequence[float] | None,
+        may_interleave: bool = False,
     ) -> None:
         checks.check_mask(mask)
         checks.check_mask(ignore, "ignore")
@@ -67,10 +69,16 @@ class Images:
             images.low, images.high = value_range
         mask, images.mask_repeat = _as_bytes(mask, shape, dims)
         ignore, images.ignore_repeat = _as_bytes(ignore, shape, dims)
-        attach(images, pixels=self.pixels, mask=mask, ignore=ignore)
+        pixels, self.interleaved = self.pixels, 1
+        if may_interleave and len(shape) > dims and not pixels.is_contiguous():
+            channels_last = pixels.movedim(-dims - 1, -1)
+            if channels_last.is_contiguous():
+                pixels, self.interleaved = channels_last, shape[-dims - 1]
+        attach(images, pixels=pixels, mask=mask, ignore=ignore)
 
     def new_result(self) -> Tensor:
-        result = torch.empty_like(self.pixels, memory_format=torch.contiguous_format)
+        layout = torch.preserve_format if self.interleaved > 1 else torch.contiguous_format
+        result = torch.empty_like(self.pixels, memory_format=layout)
         self.description.result = result.data_ptr()
         return result
 

@@ -19,12 +19,14 @@ from .tensor_fill import CONTRAST
 
 _TONES = {"auto": 0, "binary": 1, "grey": 2}
 _WORK_A_PASS = 4  # for a cell, in the units of call_interruptibly
+# The steps that a backward pass keeps for the image in hand. Those that do not fit are run twice.
+TAPE_BYTES = 32 << 20
 
 
 class ChFill(ctypes.Structure):
     _fields_ = (
         *((name, c_int32) for name in ("passes", "tone", "clamps")),
-        ("channels", c_int64),
+        *((name, c_int64) for name in ("channels", "interleaved", "tape_bytes")),
         ("holding", structure_for(Holding)),
         *((name, c_double) for name in ("contrast", "rounding")),
         ("spacing", c_double * 3),
@@ -33,11 +35,14 @@ class ChFill(ctypes.Structure):
     )
 
 
-def forward(library: ctypes.CDLL, inputs: FillInputs, settings: FillSettings) -> Tensor:
+def forward(
+    library: ctypes.CDLL, inputs: FillInputs, settings: FillSettings, keeps_layout: bool
+) -> Tensor:
+    """With `keeps_layout`, an image whose channels are innermost gives a result like it."""
     image, mask, ignore, guess = inputs
     if guess is not None:
         checks.check_guess(guess.to(working_dtype(image.dtype)), damage_of(image, mask, ignore))
-    images = Images(image, mask, ignore, len(settings.spacing), settings.value_range)
+    images = Images(image, mask, ignore, len(settings.spacing), settings.value_range, keeps_layout)
     result = images.new_result()
     _run(library, images, inputs, settings)
     images.check()
@@ -88,6 +93,8 @@ def _run(
         _TONES[settings.tone],
         method.clamps,
         image.shape[-dims - 1] if settings.channels else 1,
+        images.interleaved,
+        TAPE_BYTES,
         as_structure(method.holding),
         CONTRAST,
         ROUNDING,

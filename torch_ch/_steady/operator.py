@@ -1,6 +1,7 @@
 """torch.ops.torch_ch.fill: the steady-state presets, natively or in tensor code."""
 
 import ctypes
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -104,7 +105,7 @@ def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:
     return damaged
 
 
-def _forward(inputs: FillInputs, settings: FillSettings) -> Tensor:
+def _forward(inputs: FillInputs, settings: FillSettings, keeps_layout: bool = False) -> Tensor:
     _check_operands(inputs, settings)
     library = _library_for(inputs, settings)
     if library and not inputs.image.is_cpu:
@@ -114,7 +115,7 @@ def _forward(inputs: FillInputs, settings: FillSettings) -> Tensor:
     if settings.tone == "labels":
         return fill_labels(inputs, settings, _check_values(inputs, settings), _forward)
     if library:
-        return native_fill.forward(library, inputs, settings)
+        return native_fill.forward(library, inputs, settings, keeps_layout)
     result, cut_off = tensor_fill(inputs, settings, _check_values(inputs, settings))
     if cut_off.any():
         checks.warn_of_cut_off_damage()
@@ -191,6 +192,7 @@ _operator = registration.differentiable(
     "Tensor",
     (FillInputs, FillSettings),
     forward=_forward,
+    direct=functools.partial(_forward, keeps_layout=True),
     new_outputs=_new_output,
     backward=_backward,
     new_gradients=_new_gradients,

@@ -43,6 +43,9 @@ enum ChTone : int32_t { kChAutoTone = 0, kChBinary = 1, kChGrey = 2 };
 struct ChFill {
   int32_t passes, tone, clamps;
   int64_t channels;  // successive images that make one picture
+  // So many successive images alternate in `pixels` and `result`, or 1. Not in a backward pass.
+  int64_t interleaved;
+  int64_t tape_bytes;  // of steps that the backward pass of one image may keep
   ChHolding holding;
   double contrast, rounding;
   double spacing[3];

@@ -62,7 +62,9 @@ class Band {
 
   size_t size() const { return entries_.size(); }
   size_t cell_of(size_t vector) const { return entries_[vector].cell; }
-  CH_INLINE V where_movable(size_t k, V x) const { return scale_.get(k) > 0 ? x : V{}; }
+  CH_INLINE V where_movable(size_t k, V x, V otherwise = V{}) const {
+    return scale_.get(k) > 0 ? x : otherwise;
+  }
 
   // Where the value of a cell of the band is in a field, counted from at(0).
   int64_t position(size_t cell) const {

@@ -2,12 +2,14 @@
 #include <memory>
 
 #include "filler.h"
+#include "interleaved.h"
 
 namespace ch {
 namespace {
 
 constexpr double kCellsPerThread = 6e3;     // less work does not repay waking a thread
 constexpr int64_t kLargestAlone = 1 << 16;  // cells; a larger image has tiles to share
+constexpr int64_t kMostChannels = 4;
 
 struct Worker {
   Worker(ChImages& images, const ChFill& fill, Team* shared)
@@ -57,12 +59,16 @@ void fill_images(ChImages& images, const ChFill& fill) {
   const int64_t cells = cells_of(images);
   const double work = static_cast<double>(cells) * images.count * (fill.smooth ? 8 : 1);
   Team team(static_cast<int>(max(1.0, min<double>(images.threads, work / kCellsPerThread))));
+  if (images.result) prefer_huge_pages(images.result, images.count * cells * sizeof(Pixel));
+  Buffer<Pixel> planes(fill.interleaved > 1 ? images.count * cells : 0);
+  if (fill.interleaved > 1) {
+    split_channels(images, fill.interleaved, planes.data(), team);
+    images.pixels = planes.data();
+  }
   const auto surveys = survey<Pixel>(images, team, false);
   if (surveys.empty()) return;
 
   const int64_t pictures = images.count / fill.channels;
-  const int64_t per_task =
-      max<int64_t>(1, min(images.count / (8 * team.size()), (1 << 13) / cells));
   std::vector<uint8_t> two_valued(pictures);
   team.for_each(
       fill.clamps && fill.tone == kChAutoTone ? (pictures + 63) / 64 : 0, [&](int64_t task, int) {
@@ -75,9 +81,14 @@ void fill_images(ChImages& images, const ChFill& fill) {
         }
       });
 
-  // Whole images go to a thread for as long as every thread gets one.
-  const int64_t shared = cells > kLargestAlone ? images.count % team.size() : 0;
+  // Whole pictures go to a thread for as long as every thread gets one. Their channels stay
+  // together if they can, as they share all that depends on the mask alone.
+  const int64_t alike = images.mask && images.mask_repeat <= kMostChannels ? images.mask_repeat : 1;
+  const int64_t shared = cells > kLargestAlone ? images.count % (alike * team.size()) : 0;
   const int64_t apart = images.count - shared;
+  const int64_t together = cells > kLargestAlone || apart >= 4 * alike * team.size() ? alike : 1;
+  const int64_t per_task =
+      together * max<int64_t>(1, min(apart / (8 * team.size()), (1 << 13) / cells) / together);
   std::vector<std::unique_ptr<Worker>> workers(team.size());
   const auto run = [&](std::unique_ptr<Worker>& worker, Team* helpers, int64_t image) {
     if (cancelled(images)) return;
@@ -90,16 +101,19 @@ void fill_images(ChImages& images, const ChFill& fill) {
     }
   });
   workers.clear();
-  std::unique_ptr<Worker> together;
-  for (int64_t image = apart; image < images.count; ++image) run(together, &team, image);
+  std::unique_ptr<Worker> leader;
+  for (int64_t image = apart; image < images.count; ++image) run(leader, &team, image);
 }
 
 }  // namespace
 }  // namespace ch
 
 CH_EXPORT int32_t ch_fill(ChImages* images, const ChFill* fill) {
-  return ch::guarded([=] {
+  const void* pixels = images->pixels;  // the call may swap them for planes of its own
+  const int32_t status = ch::guarded([=] {
     ch::with_pixel_type(*images,
                         [=](auto pixel) { ch::fill_images<decltype(pixel)>(*images, *fill); });
   });
+  images->pixels = pixels;
+  return status;
 }

@@ -25,7 +25,7 @@ class Filler {
     const Tones<T> tones(known, two_valued, images_, fill_);
     offset_ = image * cells_;
     damaged_ = damage_of<Pixel>(images_, image, 1, own_damage_);
-    const bool in_place = std::is_same_v<Pixel, T> && !fill_.grad_result;
+    const bool in_place = std::is_same_v<Pixel, T> && !fill_.grad_result && fill_.interleaved == 1;
     if (!in_place) own_u_.reserve(cells_);
     u_ = in_place ? static_cast<T*>(images_.result) + offset_ : own_u_.data();
 
@@ -44,23 +44,31 @@ class Filler {
     reached_ = walled_ ? walls_.reached() : solves ? damaged_ : nullptr;
     if (solves) {
       if (!solver_) make_solver();
-      levels_->build(lattice, reached_, u_, bytes, fill_.holding);
+      const bool is_shared = plane.mask && images_.mask_repeat > 1 && !walled_;
+      if (!is_shared || planned_ != damaged_) {
+        levels_->build(lattice, reached_, fill_.holding, is_shared);
+      }
+      planned_ = is_shared ? damaged_ : nullptr;
+      levels_->set_image(u_, bytes);
       if (fill_.guess) read_guess<Pixel>(unit);
       solver_->solve(*levels_, fill_.guess);
     }
     if (!fill_.grad_result) {
       // The result's pages are first touched now, so this lowers the peak.
-      if (!in_place && cells_ > 1 << 22) {
+      if (!in_place && cells_ > 1 << 22 && (image + 1) % images_.mask_repeat == 0) {
         solver_.reset();
         levels_.reset();
+        planned_ = nullptr;
       }
-      return write(plane, tones, 1 / unit);
+      if (in_place ? unit != 1 || any_ignored : fill_.interleaved == 1) copy_known(plane, in_place);
+      return write_damage(plane, lattice.extent(), image, tones, 1 / unit);
     }
     if constexpr (!std::is_integral_v<Pixel>) reverse(plane, known, tones, 1 / unit);
   }
 
  private:
   using V = Vector<T>;
+  static constexpr int kLanes = Lanes<V>::kCount;
   static constexpr int64_t kStretch = 1 << 15;
 
   void make_solver() {
@@ -112,34 +120,57 @@ class Filler {
     for (int64_t i = 0; i < cells_; ++i) u_[i] = reached_[i] ? guess[i] * unit : u_[i];
   }
 
-  // Known pixels are copied even where u is the result: arithmetic may have flushed them.
+  // Interleaved results have their known pixels already. So has u, unless `read` changed them.
   template <class Pixel>
-  void write(const Plane<Pixel>& plane, const Tones<T> tones, T unit) {
-    Pixel* result = static_cast<Pixel*>(images_.result) + offset_;
-    for_each_stretch([&, tones, unit](int64_t, int64_t begin, int length) {
-      for (int64_t at = begin; at < begin + length; at += kBlock) {
-        const int count = static_cast<int>(min<int64_t>(kBlock, begin + length - at));
-        const Pixel* __restrict pixels = plane.pixels + at;
-        const uint8_t* __restrict damaged = damaged_ + at;
-        if (!any_set(damaged, count)) {
-          std::copy_n(pixels, count, result + at);
-          continue;
-        }
-        T u[kBlock + Lanes<V>::kCount];  // a copy, as u may be the result
-        for (int i = 0; i < count; i += Lanes<V>::kCount) {
-          const bool any = !Lanes<V>::all_at_most(load_some<V>(damaged + i, count - i), V{});
-          store(u + i, any ? load_some<V>(u_ + at + i, count - i) : V{});
-        }
-        Pixel* __restrict out = result + at;
-        for (int i = 0; i < count; ++i) {
-          const Pixel known = pixels[i], filled = to_pixel<Pixel>(tones(u[i] * unit));
-          out[i] = damaged[i] ? filled : known;
-        }
-        for (int i = 0; reached_ != damaged_ && i < count; ++i) {
-          if (damaged[i] && !(reached_ && reached_[at + i])) out[i] = to_pixel<Pixel>(tones.blank);
-        }
+  void copy_known(const Plane<Pixel>& plane, bool in_place) {
+    for_each_stretch([&](int64_t, int64_t at, int count) {
+      const Pixel* __restrict pixels = plane.pixels + at;
+      const uint8_t* __restrict damaged = damaged_ + at;
+      Pixel* __restrict out = static_cast<Pixel*>(images_.result) + offset_ + at;
+      if (!in_place) return static_cast<void>(std::copy_n(pixels, count, out));
+      for (int i = 0; i < count; ++i) {
+        const Pixel known = pixels[i], filled = out[i];
+        out[i] = damaged[i] ? filled : known;
       }
     });
+  }
+
+  template <class Pixel>
+  void write_damage(const Plane<Pixel>& plane, const Extent& extent, int64_t image,
+                    const Tones<T> tones, T unit) {
+    const int64_t step = fill_.interleaved, channel = image % step;
+    Pixel* result = static_cast<Pixel*>(images_.result) + (image - channel) * cells_ + channel;
+    if (!plane.mask || marked_ != damaged_) damage_.find(extent, marked_ = damaged_, team_);
+    const auto fetch = [&, step](const RowPart& part, size_t at) CH_LAMBDA {
+      prefetch(u_ + at, part.count);
+      prefetch(damaged_ + at, part.count);
+      prefetch(plane.pixels + at, part.count);
+      prefetch(result + at * step, part.count * step - channel);
+    };
+    damage_.for_each(
+        team_, fetch, [&, tones, unit, step](const RowPart& part, size_t at) CH_LAMBDA {
+          for (int left = part.count; left > 0; left -= kLanes, at += kLanes) {
+            V filled = splat<V>(tones.blank);
+            if (reached_) {
+              const V toned = tones(load_some<V>(u_ + at, left) * unit);
+              filled = load_some<V>(reached_ + at, left) > 0 ? toned : filled;
+            }
+            store_damaged(result + at * step, step, filled, plane.pixels + at, damaged_ + at, left);
+          }
+        });
+  }
+
+  template <class Pixel>
+  static CH_INLINE void store_damaged(Pixel* out, int64_t step, V filled, const Pixel* pixels,
+                                      const uint8_t* damaged, int count) {
+    if constexpr (sizeof(Working<Pixel>) < sizeof(T)) {  // widening would flush a known pixel
+      for (int lane = 0; lane < min(count, kLanes); ++lane) {
+        if (damaged[lane]) out[lane * step] = to_pixel<Pixel>(filled[lane]);
+      }
+    } else if constexpr (std::is_same_v<Working<Pixel>, T>) {
+      const V all = load_some<V>(damaged, count) > 0 ? filled : load_some<V>(pixels, count);
+      store_pixels(out, step, all, count);
+    }
   }
 
   // The fill scales with the pixels, so its gradient needs no unit.
@@ -216,12 +247,14 @@ class Filler {
   Team& team_;
   std::optional<Levels<T>> levels_;
   Walls<T> walls_;
+  Marked damage_;
   std::unique_ptr<Solver<T>> solver_;
   Buffer<uint8_t> own_damage_;
   Buffer<T> own_u_;
   int64_t offset_ = 0;
   bool walled_ = false;
   const uint8_t *damaged_ = nullptr, *reached_ = nullptr;
+  const uint8_t *planned_ = nullptr, *marked_ = nullptr;  // the masks of `levels_` and `damage_`
   T* u_ = nullptr;
 };
 

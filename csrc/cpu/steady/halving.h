@@ -3,14 +3,11 @@
 
 #include <array>
 
-#include "../extent.h"
+#include "marked.h"
 
 namespace ch {
 
-// Cells of one row. `fine` is always the finer level's extent.
-struct RowPart {
-  int image, z, y, x, count;
-};
+// `fine` is always the finer level's extent.
 
 // The means of the children of coarse cells.
 template <class T, class Read>
@@ -31,6 +28,39 @@ CH_INLINE void halve_block(const Extent& fine, const RowPart& p, Read read, T* o
     const V a = column_means(x), b = column_means(x + kLanes);
     const V share = 1 - first_lanes<V>((fine.width - x) / 2) / 2;  // an only child has all
     store_some(out + i, (picked<0, 2>(a, b) + picked<1, 2>(a, b)) * share, p.count - i);
+  }
+}
+
+// The same for a plane, where value(i) is a byte. Whole numbers are summed far more quickly.
+template <class T, class Value>
+CH_INLINE void halve_bytes(const Extent& fine, const RowPart& p, Value value, T* __restrict out) {
+  const size_t upper = fine.row(p.image, 0, 2 * p.y) + 2 * p.x;
+  const size_t lower = fine.row(p.image, 0, 2 * p.y + 1) + 2 * p.x;
+  const int count = min(2 * p.count, fine.width - 2 * p.x);
+  uint16_t columns[2 * kBlock];
+  for (int i = 0; i < count; ++i) columns[i] = value(upper + i) + value(lower + i);
+  if (count % 2) columns[count] = columns[count - 1];
+  for (int i = 0; i < p.count; ++i) {
+    uint32_t pair;
+    std::memcpy(&pair, columns + 2 * i, sizeof pair);
+    out[i] = static_cast<T>(static_cast<int32_t>((pair & 0xffff) + (pair >> 16))) / 4;
+  }
+}
+
+// Adds the `wanted` cells of a plane to the means of their parents.
+template <class T>
+CH_INLINE void add_halves(const Extent& fine, const RowPart& p, const uint8_t* wanted, const T* own,
+                          T* out) {
+  using V = Vector<T>;
+  constexpr int kLanes = Lanes<V>::kCount;
+  const T each = (p.y | 1) < fine.height ? 0.5 : 1;
+  out += fine.halved().row(p.image, 0, p.y / 2) + p.x / 2;
+  for (int i = 0; i < p.count; i += kLanes, out += kLanes / 2) {
+    const int left = p.count - i, parents = (min(left, kLanes) + 1) / 2;
+    const V part = load_some<V>(wanted + i, left) > 0 ? load_some<V>(own + i, left) : V{};
+    const V share = each - each / 2 * first_lanes<V>(left / 2);  // an only child has all
+    const V means = (picked<0, 2>(part, part) + picked<1, 2>(part, part)) * share;
+    store_some(out, load_some<V>(out, parents) + means, parents);
   }
 }
 
@@ -79,11 +109,6 @@ CH_INLINE void double_block(const Extent& fine, const RowPart& p, const T* from,
   for (int i = 0; i < p.count; i += kLanes) {
     const int x = (p.x + i) / 2, left = p.count - i;
     const V is_wanted = load_some<V>(wanted + i, left);
-    if (p.count > 2 * kLanes) {
-      if (Lanes<V>::all_at_most(is_wanted, V{})) continue;
-      // Damage mostly goes on in the rows below.
-      if (p.y + 8 < fine.height) __builtin_prefetch(own + i + size_t{8} * fine.width, 1, 2);
-    }
     V near, before, after;
     if (x > 0 && kLanes > 2) {
       const V from_before = between_rows(x - 1);

@@ -82,7 +82,6 @@ struct Stored {
     using V = Vector<T>;
     if (!bytes) return load_some<V>(values + i, count);
     const V known = load_some<V>(bytes + i, count), hidden = load_some<V>(damaged + i, count);
-    if (Lanes<V>::all_at_most(hidden, V{})) return known;
     return hidden > 0 ? (values ? load_some<V>(values + i, count) : V{}) : known;
   }
 };

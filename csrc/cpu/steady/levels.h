@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "api.h"
+#include "tiles.h"
 #include "transfer.h"
 
 namespace ch {
@@ -19,7 +20,8 @@ struct Level {
   T* u;      // in a reverse pass, its gradient
   T* known;  // the share of each cell; not on the finest level, nor once its memory is reused
   Transfer<T> down;
-  std::vector<Rect> tiles;  // empty until it is visited
+  Tiles tiles;
+  bool is_tiled = false;  // until it is first visited
   Buffer<T> own_u, own_known, spare;
   Buffer<uint8_t> own_movable;
   const uint8_t* bytes = nullptr;  // see Stored
@@ -30,8 +32,9 @@ struct Level {
 template <class T>
 struct Adder {
   T* values;
-  CH_INLINE void operator()(size_t i, int count, Vector<T> part) const {
-    store_some(values + i, Stored<T>{values}(i, count) + part, count);
+  template <class V>
+  CH_INLINE void operator()(size_t i, int count, V part) const {
+    store_some(values + i, load_some<V>(values + i, count) + part, count);
   }
 };
 
@@ -41,20 +44,20 @@ class Levels {
  public:
   explicit Levels(Team& team) : team_(team), levels_(1) {}
 
-  void build(const Lattice& lattice, const uint8_t* damaged, T* u, const uint8_t* bytes,
-             const ChHolding& holding) {
+  // All that depends on the mask alone. With `is_shared`, it serves more than one image.
+  void build(const Lattice& lattice, const uint8_t* damaged, const ChHolding& holding,
+             bool is_shared) {
+    is_shared_ = is_shared;
     Level<T>& finest = levels_[0];
     finest.lattice = lattice;
     finest.movable = damaged;
-    finest.u = u;
-    finest.bytes = bytes;
     rumour_ = lattice.links ? std::ldexp(1.0, -60) : 0;
     bool moves = true;
     for (last_ = 0; moves && levels_[last_].lattice.cells() > 1; ++last_) {
       if (last_ + 1 == static_cast<int>(levels_.size())) levels_.emplace_back();
       Level<T>&fine = levels_[last_], &coarse = levels_[last_ + 1];
-      fine.tiles.clear();
-      fine.down.plan(fine.lattice, team_);
+      fine.is_tiled = false;
+      fine.down.plan(fine.lattice, fine.movable, team_);
       coarse.depth = last_ + 1;
       coarse.lattice = fine.down.coarse();
       const size_t cells = coarse.lattice.cells();
@@ -64,15 +67,22 @@ class Levels {
       coarse.u = coarse.own_u.data();
       coarse.known = coarse.own_known.data();
       coarse.movable = coarse.own_movable.data();
-      if (last_ == 0) {
-        fine.down.average(finest_known(), coarse.known);
-      } else {
+      const auto is_known = [damaged](size_t i) CH_LAMBDA -> uint8_t { return !damaged[i]; };
+      if (last_ > 0) {
         fine.down.average(Stored<T>{fine.known}, coarse.known);
+      } else if (!fine.down.average_bytes(is_known, coarse.known)) {
+        fine.down.average(finest_known(), coarse.known);
       }
       moves = mark_movable(coarse, holding);
     }
   }
 
+  void set_image(T* u, const uint8_t* bytes) {
+    levels_[0].u = u;
+    levels_[0].bytes = bytes;
+  }
+
+  bool is_shared() const { return is_shared_; }
   int last() const { return last_; }
   Level<T>& operator[](int depth) { return levels_[depth]; }
 
@@ -86,13 +96,13 @@ class Levels {
                                CH_LAMBDA { return Stored<T>{u}(i, count) * known(i, count); },
                            below);
       } else {
-        level.down.average(Stored<T>{level.bytes ? nullptr : u, level.bytes, level.movable}, below);
+        level.down.average_level({level.bytes ? nullptr : u, level.bytes, level.movable}, below);
       }
       first_pass(relax, depth + 1);
     }
     divide_by_known(depth);
     if (depth == last_) return;
-    level.down.interpolate(levels_[depth + 1].u, level.movable, level.u, true);
+    level.down.interpolate(levels_[depth + 1].u, level.u, true);
     relax(depth);
   }
 
@@ -101,7 +111,7 @@ class Levels {
     if (depth == last_) return divide_by_known(depth);
     T *grad = level.u, *below = levels_[depth + 1].u;
     reverse(depth);
-    level.down.interpolate_transposed(below, level.movable, grad, true);
+    level.down.interpolate_transposed(below, grad, true);
     divide_by_known(depth);
     reverse_first_pass(reverse, depth + 1);
     if (depth == 0) {
@@ -172,6 +182,7 @@ class Levels {
   Team& team_;
   std::deque<Level<T>> levels_;
   int last_ = 0;
+  bool is_shared_ = false;
   T rumour_ = 0;
 };
 

@@ -15,7 +15,10 @@ class Passes final : public Solver<T> {
         first_(constants_.first),
         later_(constants_.later),
         taped_(fill.grad_result),
-        visits_(images, team) {}
+        visits_(images, team,
+                max(halo_for(constants_.first.steps, constants_.first.blurs),
+                    halo_for(constants_.later.steps, constants_.later.blurs)),
+                fill.tape_bytes) {}
 
   void solve(Levels<T>& levels, bool guessed) override {
     const auto relax = [&](int depth) { visits_.relax(levels[depth], how(first_, depth), taped_); };
@@ -48,9 +51,9 @@ class Passes final : public Solver<T> {
     Level<T>& level = levels[depth];
     if (depth + 1 < levels.last()) {
       T* below = levels[depth + 1].u;
-      level.down.average(level.values(), below);
+      level.down.average_level(level.values(), below);
       keep_change(levels, depth + 1, &Passes::later_pass);
-      level.down.interpolate(below, level.movable, level.u, false);
+      level.down.interpolate(below, level.u, false);
     }
     visits_.relax(level, how(later_, depth), taped_);
   }
@@ -60,7 +63,7 @@ class Passes final : public Solver<T> {
     visits_.reverse(level, how(later_, depth));
     if (depth + 1 >= levels.last()) return;
     T *grad = level.u, *below = levels[depth + 1].u;
-    level.down.interpolate_transposed(below, level.movable, grad, false);
+    level.down.interpolate_transposed(below, grad, false);
     keep_change(levels, depth + 1, &Passes::reverse_later_pass);
     level.down.average_transposed(below, Adder<T>{grad});
   }
@@ -68,10 +71,11 @@ class Passes final : public Solver<T> {
   // Runs a pass from this level, on one level twice, and leaves only its change.
   void keep_change(Levels<T>& levels, int depth, void (Passes::*pass)(Levels<T>&, int)) {
     Level<T>& level = levels[depth];
-    // Only the reverse of the first pass still needs the known shares.
-    if (taped_) level.spare.reserve(level.lattice.cells());
-    if (!taped_) level.known = nullptr;
-    T *u = level.u, *before = (taped_ ? level.spare : level.own_known).data();
+    // Only the reverse of the first pass, or the next image, still needs the known shares.
+    const bool keeps_known = taped_ || levels.is_shared();
+    if (keeps_known) level.spare.reserve(level.lattice.cells());
+    if (!keeps_known) level.known = nullptr;
+    T *u = level.u, *before = (keeps_known ? level.spare : level.own_known).data();
     levels.for_each_stretch(
         depth, [=](size_t begin, size_t end) { std::copy(u + begin, u + end, before + begin); });
     for (int k = 0; k < (depth == constants_.twice_from ? 2 : 1); ++k) (this->*pass)(levels, depth);

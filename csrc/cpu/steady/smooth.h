@@ -192,7 +192,8 @@ class Smooth final : public Solver<T>, ConjugateGradients {
                [&](size_t k, V excess) { residual().set(k, band.where_movable(k, excess)); });
     invert(tolerance_);
     band.for_each([&](size_t k) {
-      band.write(levels[0].u, k, [&](V start) { return start - solution_.get(k); });
+      band.write(levels[0].u, k,
+                 [&](V start) { return band.where_movable(k, start - solution_.get(k), start); });
     });
   }
 

@@ -25,7 +25,10 @@ class Tones {
         static_cast<T>(fill.rounding) * range_.high - static_cast<T>(fill.rounding) * range_.low;
   }
 
-  CH_INLINE T operator()(T value) const { return clamp(sharpened(value)); }
+  template <class V>
+  CH_INLINE V operator()(V value) const {
+    return min(max(sharpened(value), range_.low - V{}), range_.high - V{});
+  }
 
   // Returns the value's gradient, and adds to those of the range's ends.
   template <class V>

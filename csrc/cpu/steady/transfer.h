@@ -10,6 +10,14 @@ namespace ch {
 template <class T>
 class Transfer : public Coarsening {
  public:
+  void plan(const Lattice& fine, const uint8_t* movable, Team& team) {
+    Coarsening::plan(fine, team);
+    movable_ = movable;
+    moving_.find(blocks_, movable, team);
+  }
+
+  bool is_thin() const { return moving_.is_thin(); }
+
   // read(i, count) is a vector of the fine cells from i on, and zero after `count` of them.
   template <class Read>
   void average(Read read, T* out) const {
@@ -26,6 +34,32 @@ class Transfer : public Coarsening {
         out[at + i] = sum;
       }
     });
+  }
+
+  // value(i) is a byte. Only plain planes and lines are done so; it returns whether this is one.
+  template <class Value>
+  bool average_bytes(Value value, T* out) const {
+    if (!is_plain() || blocks_.depth > 1) return false;
+    const Extent blocks = blocks_.halved();
+    blocks.for_each_block(*team_, [&](int image, int z, int y, int x, int count) {
+      halve_bytes(blocks_, {image, z, y, x, count}, value, out + blocks.row(image, z, y) + x);
+    });
+    return true;
+  }
+
+  // The level as it stands; without `values`, zero in its damage.
+  void average_level(const Stored<T> level, T* out) const {
+    const auto known = [level](size_t i) CH_LAMBDA -> uint8_t {
+      const uint8_t byte = level.bytes[i];
+      return level.damaged[i] ? 0 : byte;
+    };
+    if (!level.bytes || !average_bytes(known, out)) return average(level, out);
+    if (!level.values) return;
+    // Each stretch of damage adds its share. The two rows of a pair are never in different tasks.
+    moving_.for_each(*team_, fetching(out, level.values),
+                     [&](const RowPart& part, size_t at) CH_LAMBDA {
+                       add_halves(blocks_, part, movable_ + at, level.values + at, out);
+                     });
   }
 
   // Calls add(i, count, gradients), once for each fine cell that has a parent.
@@ -48,17 +82,13 @@ class Transfer : public Coarsening {
 
   // A movable cell of `u` becomes the interpolated level plus its own value: all of it, or if
   // `replaces`, only the share that dead parents leave.
-  void interpolate(const T* from, const uint8_t* movable, T* u, bool replaces) const {
-    blocks_.for_each_block(*team_, [&](int image, int z, int y, int x, int count) {
-      const size_t at = blocks_.row(image, z, y) + x;
-      const uint8_t* __restrict wanted = movable + at;
+  void interpolate(const T* from, T* u, bool replaces) const {
+    moving_.for_each(*team_, fetching(from, u), [&](const RowPart& part, size_t at) CH_LAMBDA {
+      const uint8_t* __restrict wanted = movable_ + at;
       T* __restrict own = u + at;
-      if (count == kBlock && !any_set(wanted, kBlock)) return;
-      if (is_plain()) {
-        return double_block(blocks_, {image, z, y, x, count}, from, wanted, own, replaces);
-      }
+      if (is_plain()) return double_block(blocks_, part, from, wanted, own, replaces);
       Place place = fine().place(at);
-      for (int i = 0; i < count; ++i, ++place[2]) {
+      for (int i = 0; i < part.count; ++i, ++place[2]) {
         if (!wanted[i]) continue;
         T sum = 0, kept = 1;
         for (const auto [parent, weight] : parents_of(place)) {
@@ -71,19 +101,15 @@ class Transfer : public Coarsening {
   }
 
   // The adjoint of `interpolate`. Rows share their parents, so it runs on one thread.
-  void interpolate_transposed(T* to, const uint8_t* movable, T* grad, bool replaces) const {
+  void interpolate_transposed(T* to, T* grad, bool replaces) const {
     std::fill_n(to, coarse().cells(), T{0});
     Team alone(1);
-    blocks_.for_each_block(alone, [&](int image, int z, int y, int x, int count) {
-      const size_t at = blocks_.row(image, z, y) + x;
-      const uint8_t* __restrict wanted = movable + at;
+    moving_.for_each(alone, fetching(to, grad), [&](const RowPart& part, size_t at) CH_LAMBDA {
+      const uint8_t* __restrict wanted = movable_ + at;
       T* __restrict own = grad + at;
-      if (count == kBlock && !any_set(wanted, kBlock)) return;
-      if (is_plain()) {
-        return double_block_transposed(blocks_, {image, z, y, x, count}, to, wanted, own, replaces);
-      }
+      if (is_plain()) return double_block_transposed(blocks_, part, to, wanted, own, replaces);
       Place place = fine().place(at);
-      for (int i = 0; i < count; ++i, ++place[2]) {
+      for (int i = 0; i < part.count; ++i, ++place[2]) {
         if (!wanted[i]) continue;
         T kept = 1;
         for (const auto [parent, weight] : parents_of(place)) {
@@ -94,6 +120,19 @@ class Transfer : public Coarsening {
       }
     });
   }
+
+ private:
+  auto fetching(const T* coarse, const T* fine) const {
+    return [=, half = blocks_.halved()](const RowPart& p, size_t at) CH_LAMBDA {
+      prefetch(fine + at, p.count);
+      prefetch(movable_ + at, p.count);
+      if (regular_)
+        prefetch(coarse + half.row(p.image, p.z / 2, (p.y + 1) / 2) + p.x / 2, (p.count + 1) / 2);
+    };
+  }
+
+  const uint8_t* movable_ = nullptr;
+  Marked moving_;
 };
 
 }  // namespace ch

@@ -1,0 +1,97 @@
+// Cuts a level into tiles around its movable cells. Like their layouts, they depend on the mask
+// alone, and never on the number of threads.
+#pragma once
+
+#include <deque>
+
+#include "layout.h"
+
+namespace ch {
+
+class Tiles {
+ public:
+  size_t size() const { return cores_.size(); }
+  const Layout& operator[](size_t k) const { return layouts_[k]; }
+
+  // Thin damage gets large tiles, which have less halo. Where there is much, a tile is cut in four.
+  void plan(const Lattice& lattice, const uint8_t* movable, int halo, int lanes, Team& team) {
+    const Rect all{0, lattice.size[1], 0, lattice.size[2]};
+    cores_.clear();
+    if (max(all.bottom, all.right) <= kDenseSide) {
+      cores_.push_back({all, 0});
+    } else {
+      find_cores(lattice, movable, cut(all, kSparseSide), team);
+    }
+    if (layouts_.size() < size()) layouts_.resize(size());
+    scratch_.resize(team.size());
+    team.for_each(size(), [&](int64_t k, int rank) {
+      layouts_[k].plan(lattice, movable, cores_[k].cells, halo, lanes, scratch_[rank]);
+    });
+  }
+
+ private:
+  static constexpr int kDenseSide = 320, kSparseSide = 2 * kDenseSide;
+  static constexpr int kMostMovable = 1 << 15;  // cells in a large tile
+
+  struct Core {
+    Rect cells;
+    int movable;
+  };
+
+  // Into parts of about equal size, which start at a whole number of the widest vectors.
+  static std::vector<Rect> cut(const Rect& all, int side) {
+    const int rows = (all.height() - 1) / side + 1, columns = (all.width() - 1) / side + 1;
+    const int tall = (all.height() - 1) / rows + 1;
+    const int wide = ((all.width() - 1) / columns + 16) / 16 * 16;
+    std::vector<Rect> parts;
+    for (int top = all.top; top < all.bottom; top += tall) {
+      for (int left = all.left; left < all.right; left += wide) {
+        parts.push_back(Rect{top, top + tall, left, left + wide}.within(all));
+      }
+    }
+    return parts;
+  }
+
+  // The fullest come first, so that no thread is left to finish alone.
+  void find_cores(const Lattice& lattice, const uint8_t* movable, const std::vector<Rect>& large,
+                  Team& team) {
+    std::vector<std::vector<Core>> found(large.size());
+    team.for_each(large.size(), [&](int64_t k, int) {
+      found[k].assign(1, around_movable(lattice, movable, large[k]));
+      if (found[k][0].movable <= kMostMovable) return;
+      found[k].clear();
+      for (const Rect& part : cut(large[k], kDenseSide)) {
+        found[k].push_back(around_movable(lattice, movable, part));
+      }
+    });
+    for (const std::vector<Core>& cores : found) {
+      std::copy_if(cores.begin(), cores.end(), std::back_inserter(cores_),
+                   [](const Core& core) { return core.movable > 0; });
+    }
+    std::stable_sort(cores_.begin(), cores_.end(),
+                     [](const Core& a, const Core& b) { return a.movable > b.movable; });
+  }
+
+  static Core around_movable(const Lattice& lattice, const uint8_t* movable, const Rect& tile) {
+    Core found{{tile.bottom, tile.top, tile.left, tile.right}, 0};
+    uint16_t columns[kSparseSide] = {};
+    const int width = tile.width();
+    for (int y = tile.top; y < tile.bottom; ++y) {
+      const uint8_t* __restrict row = movable + lattice.index({0, y, tile.left});
+      if (!any_set(row, width)) continue;
+      for (int x = 0; x < width; ++x) columns[x] += row[x] != 0;
+      found.cells.top = min(found.cells.top, y);
+      found.cells.bottom = y + 1;
+    }
+    for (int x = 0; x < width; ++x) found.movable += columns[x];
+    while (found.movable && !columns[found.cells.left - tile.left]) ++found.cells.left;
+    while (found.movable && !columns[found.cells.right - 1 - tile.left]) --found.cells.right;
+    return found;
+  }
+
+  std::vector<Core> cores_;
+  std::deque<Layout> layouts_;
+  std::vector<Layout::Scratch> scratch_;  // by thread
+};
+
+}  // namespace ch
