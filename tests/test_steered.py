@@ -11,6 +11,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from torch_ch import damage, inpaint
 from torch_ch._peers import fill_each
+from torch_ch._steady import native_fill
 from torch_ch._steady.grid import grid_of
 from torch_ch._steady.steering import steered_weights
 from torch_ch._steady.stencil import Stencil
@@ -135,6 +136,37 @@ def test_tiles_give_what_the_whole_image_gives(monkeypatch, runnable, share):
         found = turned, *value_and_gradients(image, mask)
         for ours, theirs in zip(found, (expected[0], *expected), strict=True):
             close(ours, theirs, 1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("share", [0, 0.7], ids=["scratches", "dense"])
+def test_the_cuts_for_threads_change_no_bit(isa, share, dtype):
+    image = field(279, 677, dtype=dtype)
+    mask = speckle(279, 677, share=share) | damage.scratches((279, 677), 9, (2, 30), seed=1)
+    expected = inpaint(image, mask)
+    for threads in (2, 7):
+        torch.set_num_threads(threads)
+        assert torch.equal(inpaint(image, mask), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
+@pytest.mark.parametrize("channels", [2, 3, 4, 5])
+@pytest.mark.parametrize("preset", ["steered", "smooth"])
+def test_interleaved_channels_get_what_each_gets_alone(isa, preset, channels, dtype):
+    images = (127 * field(2, 37, 75, channels) + 127).to(dtype)
+    masks = damage.scratches((2, 37, 75), 3, 4, seed=0)
+    masks[1, 20:, 50:] = True
+    result = inpaint(images, masks, channel_axis=-1, preset=preset)
+    for k in range(channels):
+        assert torch.equal(result[..., k], inpaint(images[..., k].clone(), masks, preset=preset))
+
+
+@pytest.mark.parametrize("budget", [0, 1 << 20])
+def test_the_gradient_does_not_depend_on_what_the_tape_keeps(monkeypatch, budget):
+    image, mask = field(2, 70, 350).cumsum(-1), holed((2, 70, 350), 3)
+    expected = value_and_gradients(image, mask)[1]
+    monkeypatch.setattr(native_fill, "TAPE_BYTES", budget)
+    close(value_and_gradients(image, mask)[1], expected, 1e-12)
 
 
 def test_backends_agree_on_real_digits_and_gradients_stay_modest(digits):

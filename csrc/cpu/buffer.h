@@ -24,18 +24,6 @@
 
 namespace ch {
 
-constexpr size_t kHugePage = size_t{2} << 20;
-
-// For memory that is yet to be touched: small pages take several times as long to set up.
-inline void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] size_t bytes) {
-#if defined(MADV_HUGEPAGE)
-  if (bytes < 2 * kHugePage) return;
-  const size_t skipped = -reinterpret_cast<uintptr_t>(memory) % kHugePage;
-  madvise(static_cast<char*>(memory) + skipped, (bytes - skipped) / kHugePage * kHugePage,
-          MADV_HUGEPAGE);
-#endif
-}
-
 template <class T>
 class Buffer {
  public:
@@ -50,7 +38,9 @@ class Buffer {
     const bool huge = bytes >= 2 * kHugePage;
     void* memory = allocate(bytes, huge ? kHugePage : 64);
     if (!memory) throw std::bad_alloc();
-    prefer_huge_pages(memory, bytes);
+#if defined(MADV_HUGEPAGE)
+    if (huge) madvise(memory, bytes, MADV_HUGEPAGE);
+#endif
     data_.reset(static_cast<T*>(memory));
     count_ = count;
   }
@@ -71,6 +61,7 @@ class Buffer {
   T& operator[](size_t i) const { return data()[i]; }
 
  private:
+  static constexpr size_t kHugePage = size_t{2} << 20;
 #if defined(_WIN32)
   static void* allocate(size_t bytes, size_t alignment) {
     return _aligned_malloc(bytes, alignment);

@@ -267,6 +267,9 @@ CH_INLINE V load_some(const Source* from, int count) {
   constexpr int kLanes = Lanes<V>::kCount;
   [[maybe_unused]] constexpr bool kFloats = std::is_same_v<V, Floats>;
   [[maybe_unused]] constexpr bool kFromBytes = kFloats && sizeof(Source) == 1;
+  if constexpr (kFloats && sizeof(Source) == 4) {
+    if (__builtin_constant_p(count) && count >= kLanes) return load(from);
+  }
 #if defined(__AVX512F__)
   const __mmask16 wanted = count < 16 ? (1 << count) - 1 : 0xffff;
   if constexpr (kFloats && sizeof(Source) == 4) return _mm512_maskz_loadu_ps(wanted, from);
@@ -332,11 +335,13 @@ CH_INLINE V multiply_add(V a, V b, V c) {
   return a * b + c;
 }
 
-// Keeps a loaded vector in its register, where the compiler would load it again for each use.
+// Keeps a vector in its register, where the compiler would load it again, or fuse it into a sum.
 template <class V>
 CH_INLINE V held(V x) {
 #if defined(__AVX2__)
   asm("" : "+v"(x));
+#elif defined(__aarch64__)
+  asm("" : "+w"(x));
 #endif
   return x;
 }

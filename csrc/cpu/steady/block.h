@@ -23,6 +23,15 @@ struct Steering {
   T eta, along_x, along_y, trust, trace_floor, damping, inverse_damping;
 };
 
+// From A = [[xx, xy], [xy, yy]].
+template <class V, class T>
+CH_INLINE BlockWeights<V> weights_of(const Structure<V>& a, const Steering<T>& steering) {
+  const T area = steering.along_x * steering.along_y;
+  const V sum = a.xx + a.yy, skew = (a.xx - a.yy) / 4;
+  const V s = steering.damping * sum + steering.inverse_damping * area * area * reciprocal(sum);
+  return {s + skew, s - skew, sum / 4 - s + a.xy / 2, sum / 4 - s - a.xy / 2};
+}
+
 template <class V>
 class Block {
  public:
@@ -37,19 +46,15 @@ class Block {
     a_ = (unit_.yy + s.eta) * root_ * (s.along_x * s.along_x);
     b_ = -unit_.xy * root_ * area();
     c_ = (unit_.xx + s.eta) * root_ * (s.along_y * s.along_y);
-    inverse_sum_ = reciprocal(a_ + c_);
   }
 
-  CH_INLINE BlockWeights<V> weights() const {
-    const V sum = a_ + c_, skew = (a_ - c_) / 4;
-    const V s = s_.damping * sum + s_.inverse_damping * area() * area() * inverse_sum_;
-    return {s + skew, s - skew, sum / 4 - s + b_ / 2, sum / 4 - s - b_ / 2};
-  }
+  CH_INLINE Structure<V> matrix() const { return {a_, b_, c_}; }
 
   // The gradients of `blurred`, and in `by_trace` of the trace.
   CH_INLINE Structure<V> reverse(const BlockWeights<V>& grad, V& by_trace) const {
     const V diagonals = grad.falling + grad.rising, skew = (grad.horizontal - grad.vertical) / 4;
-    const V slope = s_.damping - s_.inverse_damping * area() * area() * inverse_sum_ * inverse_sum_;
+    const V inverse_sum = reciprocal(a_ + c_);
+    const V slope = s_.damping - s_.inverse_damping * area() * area() * inverse_sum * inverse_sum;
     const V sum = diagonals / 4 + (grad.horizontal + grad.vertical - diagonals) * slope;
     const V a = sum + skew, b = (grad.falling - grad.rising) / 2, c = sum - skew;
     const V determinant = (a * a_ + b * b_ + c * c_) * root_ * root_ / -2;
@@ -65,7 +70,7 @@ class Block {
 
   const Steering<T> s_;
   Structure<V> unit_;
-  V inverse_, root_, a_, b_, c_, inverse_sum_;
+  V inverse_, root_, a_, b_, c_;
 };
 
 }  // namespace ch

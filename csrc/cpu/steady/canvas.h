@@ -2,7 +2,8 @@
 //
 // Each stage is right within its own margin. The lanes beside it may hold anything, even what an
 // earlier tile left, and no wanted lane depends on them. A gradient counts in every lane, so for
-// its sake a canvas can start with zeros, and all lanes then stay finite.
+// its sake a canvas can start with zeros wherever a stage may not write. All lanes then stay
+// finite.
 #pragma once
 
 #include "layout.h"
@@ -34,15 +35,15 @@ class Canvas {
     lent_ = 0;
     pitch_ = pitch_for<V>(layout.room());
     values_.grow(arrays * pitch_);
-    if (with_zeros) return values_.assign_zeros(arrays * pitch_);
 #if defined(CH_CHECKED)
     std::fill_n(values_.data(), arrays * pitch_, splat<V>(NAN));
 #endif
-    layout.for_each_outside([&](int begin, int end) {
-      for (int i = begin; i < end; ++i) {
-        for (int slot = 0; slot < arrays; ++slot) values_[slot * pitch_ + i] = V{};
-      }
-    });
+    for (int slot = 0; slot < arrays; ++slot) {
+      const auto clear = [values = array(slot)](size_t begin, size_t end) CH_LAMBDA {
+        for (size_t i = begin; i < end; ++i) values[i] = held(V{});  // too short for memset
+      };
+      with_zeros ? layout.for_each_gap(kWithin1, clear) : layout.for_each_outside(clear);
+    }
   }
 
   const Layout& layout() const { return *layout_; }

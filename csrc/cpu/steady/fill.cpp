@@ -59,7 +59,6 @@ void fill_images(ChImages& images, const ChFill& fill) {
   const int64_t cells = cells_of(images);
   const double work = static_cast<double>(cells) * images.count * (fill.smooth ? 8 : 1);
   Team team(static_cast<int>(max(1.0, min<double>(images.threads, work / kCellsPerThread))));
-  if (images.result) prefer_huge_pages(images.result, images.count * cells * sizeof(Pixel));
   Buffer<Pixel> planes(fill.interleaved > 1 ? images.count * cells : 0);
   if (fill.interleaved > 1) {
     split_channels(images, fill.interleaved, planes.data(), team);
@@ -81,12 +80,13 @@ void fill_images(ChImages& images, const ChFill& fill) {
         }
       });
 
-  // Whole pictures go to a thread for as long as every thread gets one. Their channels stay
-  // together if they can, as they share all that depends on the mask alone.
+  // Whole images go to a thread for as long as every thread gets one. A picture's channels stay
+  // together if that leaves no thread idle for long, as they share all that depends on the mask.
   const int64_t alike = images.mask && images.mask_repeat <= kMostChannels ? images.mask_repeat : 1;
-  const int64_t shared = cells > kLargestAlone ? images.count % (alike * team.size()) : 0;
+  const int64_t round = alike * team.size();
+  const int64_t together = images.count % round == 0 || images.count >= 4 * round ? alike : 1;
+  const int64_t shared = cells > kLargestAlone ? images.count % (together * team.size()) : 0;
   const int64_t apart = images.count - shared;
-  const int64_t together = cells > kLargestAlone || apart >= 4 * alike * team.size() ? alike : 1;
   const int64_t per_task =
       together * max<int64_t>(1, min(apart / (8 * team.size()), (1 << 13) / cells) / together);
   std::vector<std::unique_ptr<Worker>> workers(team.size());

@@ -16,19 +16,23 @@ CH_INLINE void halve_block(const Extent& fine, const RowPart& p, Read read, T* o
   constexpr int kLanes = Lanes<V>::kCount;
   size_t row[4];
   for (int k = 0; k < 4; ++k) row[k] = fine.row(p.image, 2 * p.z + k / 2, 2 * p.y + k % 2);
-  const auto column_means = [&](int x) CH_LAMBDA {
-    const int left = fine.width - x;
+  const auto column_means = [&](int x, int left) CH_LAMBDA {
     if (left <= 0) return V{};
     const V near = read(row[0] + x, left) + read(row[1] + x, left);
     return fine.depth == 1 ? near / 2
                            : (near + (read(row[2] + x, left) + read(row[3] + x, left))) / 4;
   };
-  for (int i = 0; i < p.count; i += kLanes) {
+  const auto halve = [&](int i, int left, int count) CH_LAMBDA {
     const int x = 2 * (p.x + i);
-    const V a = column_means(x), b = column_means(x + kLanes);
-    const V share = 1 - first_lanes<V>((fine.width - x) / 2) / 2;  // an only child has all
-    store_some(out + i, (picked<0, 2>(a, b) + picked<1, 2>(a, b)) * share, p.count - i);
+    const V a = column_means(x, left), b = column_means(x + kLanes, left - kLanes);
+    const V share = 1 - first_lanes<V>(left / 2) / 2;  // an only child has all
+    store_some(out + i, (picked<0, 2>(a, b) + picked<1, 2>(a, b)) * share, count);
+  };
+  int i = 0;
+  for (const int pairs = min(p.count, fine.width / 2 - p.x); i + kLanes <= pairs; i += kLanes) {
+    halve(i, 2 * kLanes, kLanes);
   }
+  if (i < p.count) halve(i, fine.width - 2 * (p.x + i), p.count - i);
 }
 
 // The same for a plane, where value(i) is a byte. Whole numbers are summed far more quickly.
@@ -82,9 +86,10 @@ CH_INLINE void halve_block_transposed(const Extent& fine, const RowPart& p, cons
 }
 
 // The coarse rows that a fine row lies between: its own, the next in y, and those two in z.
-inline std::array<size_t, 4> parent_rows(const Extent& coarse, const RowPart& p) {
+CH_INLINE std::array<size_t, 4> parent_rows(const Extent& coarse, const RowPart& p) {
   const int z = p.z / 2, y = p.y / 2;
   const int far_z = z + (p.z % 2 ? 1 : -1), far_y = y + (p.y % 2 ? 1 : -1);
+  if (coarse.depth == 1) return {coarse.row(p.image, 0, y), coarse.row(p.image, 0, far_y)};
   return {coarse.row(p.image, z, y), coarse.row(p.image, z, far_y), coarse.row(p.image, far_z, y),
           coarse.row(p.image, far_z, far_y)};
 }

@@ -52,6 +52,7 @@ class Layout {
   // What `plan` needs only while it works.
   struct Scratch {
     std::vector<uint32_t> columns, rows;
+    std::vector<uint8_t> bytes;
     std::vector<int> index;
     std::vector<std::pair<int, int>> near;
   };
@@ -88,11 +89,27 @@ class Layout {
     return runs_[margin].data() + starts_[margin][strip];
   }
 
+  // Runs go down the level's columns, which the hardware does not fetch ahead by itself.
+  std::ptrdiff_t cells_to_later_run(Margin margin, const Run& run) const {
+    return cell(min(&run + 8, &runs_[margin].back())->first) - cell(run.first);
+  }
+
   // Calls visit(begin, end) for the indices that stand for cells beyond the tile.
   template <class Visit>
   void for_each_outside(Visit visit) const {
     visit(0, all_.bottom + 2 * kGuard);
     for (const int first : guards_) visit(first, first + kGuard);
+  }
+
+  // The same for all indices but those of a margin.
+  template <class Visit>
+  void for_each_gap(Margin margin, Visit visit) const {
+    std::ptrdiff_t begin = 0;
+    for (const Run& run : runs_[margin]) {
+      visit(begin, run.first.own);
+      begin = run.first.own + run.rows;
+    }
+    visit(begin, room_);
   }
 
   // Calls visit(run) for the parts of a strip's runs that lie in `part`.
@@ -125,6 +142,7 @@ class Layout {
   }
 
  private:
+  typedef uint8_t Bytes __attribute__((vector_size(16)));
   static constexpr int kReach[kMargins] = {0, 1, 2, 4, 6, 8};
   static constexpr int kPad = 16;  // columns beside the tile
 
@@ -141,18 +159,27 @@ class Layout {
   void find_columns(const uint8_t* movable, Scratch& scratch) const {
     const int height = all_.bottom, width = all_.right;
     scratch.columns.assign(words() * span(), 0);
+    scratch.bytes.resize(width);
     for (int top = 0; top < height; top += 8) {
-      const uint8_t* __restrict rows[8];
+      uint8_t* __restrict bytes = scratch.bytes.data();
+      const uint8_t* rows[8];
       for (int k = 0; k < 8; ++k) rows[k] = movable + min(top + k, height - 1) * level_stride_;
-      const uint8_t inside = height - top < 8 ? (1 << (height - top)) - 1 : 0xff;
-      const int shift = top % 32;
-      uint32_t* __restrict columns = &scratch.columns[top / 32 * span() + kPad];
-      for (int x = 0; x < width; ++x) {
-        uint8_t bits = 0;
+      const auto pack = [&](int x, auto some) CH_LAMBDA {
+        decltype(some) bits{};
 #pragma GCC unroll 8
-        for (int k = 0; k < 8; ++k) bits |= rows[k][x] ? 1 << k : 0;
-        columns[x] |= uint32_t{static_cast<uint8_t>(bits & inside)} << shift;
+        for (int k = 0; k < 8; ++k) {
+          std::memcpy(&some, rows[k] + x, sizeof some);
+          bits |= some != 0 ? static_cast<uint8_t>(1 << k) : uint8_t{0};
+        }
+        std::memcpy(bytes + x, &bits, sizeof bits);
+      };
+      // The last sixteen overlap those before them.
+      for (int x = 0; x < width; x += width < 16 ? 1 : 16) {
+        width < 16 ? pack(x, uint8_t{}) : pack(min(x, width - 16), Bytes{});
       }
+      const uint32_t inside = height - top < 8 ? (1 << (height - top)) - 1 : 0xff, shift = top % 32;
+      uint32_t* __restrict columns = &scratch.columns[top / 32 * span() + kPad];
+      for (int x = 0; x < width; ++x) columns[x] |= (bytes[x] & inside) << shift;
     }
   }
 

@@ -23,6 +23,9 @@ class Marked {
  public:
   // A stretch starts at a multiple of eight cells, and has at most kBlock.
   void find(const Extent& extent, const uint8_t* flags, Team& team) {
+    // Short rows are taken whole, so the next small image has the same.
+    const bool whole = extent.width <= 32;
+    if (whole && std::memcmp(&extent, &extent_, sizeof extent) == 0) return;
     extent_ = extent;
     if (parts_.size() < extent.tasks()) parts_.resize(extent.tasks());
     team.for_each(extent.tasks(), [&](int64_t task, int) {
@@ -30,7 +33,7 @@ class Marked {
       parts.clear();
       extent.for_each_block_of(task, [&](int image, int z, int y, int x, int count) CH_LAMBDA {
         const size_t first = extent.row(image, z, y) + x;
-        if (extent.width <= 32) return parts.push_back({{image, z, y, x, count}, uint32_t(first)});
+        if (whole) return parts.push_back({{image, z, y, x, count}, uint32_t(first)});
         uint32_t groups = marked_groups(flags + first, count);
         groups |= groups << 1 & groups >> 1;  // a short gap costs less than a new stretch
         while (groups) {
@@ -57,10 +60,11 @@ class Marked {
   void for_each(Team& team, Fetch fetch, Visit visit) const {
     const bool is_far = extent_.cells() > 1 << 16;
     team.for_each(extent_.tasks(), [&](int64_t task, int) {
+      const Visit own = visit;  // whose captures can stay in registers
       const Part *part = parts_[task].data(), *end = part + parts_[task].size();
       for (; part < end; ++part) {
         if (is_far && end - part > kAhead) fetch(part[kAhead].cells, size_t{part[kAhead].cell});
-        visit(part->cells, size_t{part->cell});
+        own(part->cells, size_t{part->cell});
       }
     });
   }
@@ -83,7 +87,7 @@ class Marked {
   }
 
  private:
-  static constexpr int kAhead = 12;
+  static constexpr int kAhead = 32;
 
   struct Part {
     RowPart cells;

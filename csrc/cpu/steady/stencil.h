@@ -71,7 +71,9 @@ CH_INLINE void product_down_run(const Edges w, const V* x, V* carry, At at, int 
   corners.move_to(at.below(-1));
   std::array<V, kEdges> drop = corners.drops();
   const At above = at.below(-1);
-  V from_above = w(above, kSouth) * drop[kSouth] + w(above, kRising) * drop[kRising];
+  // It rounds as in the loop, so the result does not depend on where a run starts.
+  V from_above =
+      multiply_add(w(above, kSouth), drop[kSouth], held(w(above, kRising) * drop[kRising]));
   V w_fallen = w(above, kFalling), fallen = drop[kFalling];
   const auto row = [&](const At& at) CH_LAMBDA {
     corners.move_to(at);
@@ -79,7 +81,7 @@ CH_INLINE void product_down_run(const Edges w, const V* x, V* carry, At at, int 
     // One chain of multiply-adds for each sum.
     const V w_east = held(w(at, kEast)), w_south = held(w(at, kSouth)),
             w_falling = held(w(at, kFalling));
-    const V rises = w(at, kRising) * drop[kRising];
+    const V rises = held(w(at, kRising) * drop[kRising]);
     const V passed_on = multiply_add(-w_east, drop[kEast], multiply_add(-w_fallen, fallen, rises));
     V sum = multiply_add(w_east, drop[kEast], -from_above);
     sum = multiply_add(w_south, drop[kSouth], sum);

@@ -67,6 +67,7 @@ class Tile {
     gradients.open(layout, kGradientSlots, true);
     V *grad = gradients.array(kByU), *by_excess = gradients.array(kByExcess);
     V* by_potential = gradients.array(kByPotential);
+    layout.for_each(kWithin1, [=](const Spot& at) CH_LAMBDA { grad[at.own] = V{}; });
     layout.for_each_in_core(kMoving, [&](const Spot& at) CH_LAMBDA {
       grad[at.own] = load_some<V>(level_grad + layout.cell(at), layout.to_row_end(at));
     });

@@ -62,8 +62,10 @@ class TiledVisits {
 
   // With `taped`, `reverse` must undo the visits, the last first.
   void relax(Level<T>& level, const Relaxation& how, bool taped) {
+    // A gradient must not depend on the team, so a large level is cut for a usual one.
+    const int threads = !taped ? team_.size() : level.lattice.cells() > 1 << 17 ? 4 : 1;
     if (!level.is_tiled)
-      level.tiles.plan(level.lattice, level.movable, halo_, Lanes<V>::kCount, team_);
+      level.tiles.plan(level.lattice, level.movable, halo_, Lanes<V>::kCount, threads, team_);
     level.is_tiled = true;
     Record* record = taped ? &new_record(level, how) : nullptr;
     const bool keeps = record && record->bytes > 0;

@@ -1,5 +1,5 @@
 // Cuts a level into tiles around its movable cells. Like their layouts, they depend on the mask
-// alone, and never on the number of threads.
+// alone. Where they are cut does not change a bit of the fill, but it orders a gradient's sums.
 #pragma once
 
 #include <deque>
@@ -13,14 +13,16 @@ class Tiles {
   size_t size() const { return cores_.size(); }
   const Layout& operator[](size_t k) const { return layouts_[k]; }
 
-  // Thin damage gets large tiles, which have less halo. Where there is much, a tile is cut in four.
-  void plan(const Lattice& lattice, const uint8_t* movable, int halo, int lanes, Team& team) {
+  // Thin damage gets large tiles, which have less halo. They are cut further for `threads`.
+  void plan(const Lattice& lattice, const uint8_t* movable, int halo, int lanes, int threads,
+            Team& team) {
     const Rect all{0, lattice.size[1], 0, lattice.size[2]};
     cores_.clear();
-    if (max(all.bottom, all.right) <= kDenseSide) {
+    if (max(all.bottom, all.right) <= (threads > 1 ? kLeastToCut : kDenseWidth)) {
       cores_.push_back({all, 0});
     } else {
-      find_cores(lattice, movable, cut(all, kSparseSide), team);
+      find_cores(lattice, movable, cut(all, kSide, kSide), team);
+      share_out(lattice, movable, threads);
     }
     if (layouts_.size() < size()) layouts_.resize(size());
     scratch_.resize(team.size());
@@ -30,8 +32,9 @@ class Tiles {
   }
 
  private:
-  static constexpr int kDenseSide = 320, kSparseSide = 2 * kDenseSide;
-  static constexpr int kMostMovable = 1 << 15;  // cells in a large tile
+  static constexpr int kSide = 640, kLeastToCut = 240;
+  // A tile with more movable cells is made narrower, so that its bands fit the cache.
+  static constexpr int kMostMovable = 1 << 15, kDenseWidth = 320;
 
   struct Core {
     Rect cells;
@@ -39,8 +42,8 @@ class Tiles {
   };
 
   // Into parts of about equal size, which start at a whole number of the widest vectors.
-  static std::vector<Rect> cut(const Rect& all, int side) {
-    const int rows = (all.height() - 1) / side + 1, columns = (all.width() - 1) / side + 1;
+  static std::vector<Rect> cut(const Rect& all, int height, int width) {
+    const int rows = (all.height() - 1) / height + 1, columns = (all.width() - 1) / width + 1;
     const int tall = (all.height() - 1) / rows + 1;
     const int wide = ((all.width() - 1) / columns + 16) / 16 * 16;
     std::vector<Rect> parts;
@@ -52,7 +55,6 @@ class Tiles {
     return parts;
   }
 
-  // The fullest come first, so that no thread is left to finish alone.
   void find_cores(const Lattice& lattice, const uint8_t* movable, const std::vector<Rect>& large,
                   Team& team) {
     std::vector<std::vector<Core>> found(large.size());
@@ -60,7 +62,7 @@ class Tiles {
       found[k].assign(1, around_movable(lattice, movable, large[k]));
       if (found[k][0].movable <= kMostMovable) return;
       found[k].clear();
-      for (const Rect& part : cut(large[k], kDenseSide)) {
+      for (const Rect& part : cut(large[k], kSide, kDenseWidth)) {
         found[k].push_back(around_movable(lattice, movable, part));
       }
     });
@@ -68,13 +70,32 @@ class Tiles {
       std::copy_if(cores.begin(), cores.end(), std::back_inserter(cores_),
                    [](const Core& core) { return core.movable > 0; });
     }
-    std::stable_sort(cores_.begin(), cores_.end(),
-                     [](const Core& a, const Core& b) { return a.movable > b.movable; });
+  }
+
+  // Halves the fullest tile while the other threads would wait for it. The fullest then come first.
+  void share_out(const Lattice& lattice, const uint8_t* movable, int threads) {
+    int64_t total = 0;
+    for (const Core& core : cores_) total += core.movable;
+    while (!cores_.empty()) {
+      std::stable_sort(cores_.begin(), cores_.end(),
+                       [](const Core& a, const Core& b) { return a.movable > b.movable; });
+      const auto [cells, count] = cores_[0];
+      const int side = max(cells.height(), cells.width());
+      if (0.8 * count * threads <= total || side <= kLeastToCut) return;
+      Rect first = cells, second = cells;
+      if (side == cells.height()) {
+        first.bottom = second.top += side / 2;
+      } else {
+        first.right = second.left = (cells.left + side / 2) / 16 * 16;  // whole vectors
+      }
+      cores_[0] = around_movable(lattice, movable, first);
+      cores_.push_back(around_movable(lattice, movable, second));
+    }
   }
 
   static Core around_movable(const Lattice& lattice, const uint8_t* movable, const Rect& tile) {
     Core found{{tile.bottom, tile.top, tile.left, tile.right}, 0};
-    uint16_t columns[kSparseSide] = {};
+    uint16_t columns[kSide] = {};
     const int width = tile.width();
     for (int y = tile.top; y < tile.bottom; ++y) {
       const uint8_t* __restrict row = movable + lattice.index({0, y, tile.left});

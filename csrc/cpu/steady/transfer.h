@@ -83,10 +83,15 @@ class Transfer : public Coarsening {
   // A movable cell of `u` becomes the interpolated level plus its own value: all of it, or if
   // `replaces`, only the share that dead parents leave.
   void interpolate(const T* from, T* u, bool replaces) const {
+    if (is_plain()) {
+      return moving_.for_each(
+          *team_, fetching(from, u),
+          [=, fine = blocks_, wanted = movable_](const RowPart& part, size_t at)
+              CH_LAMBDA { double_block(fine, part, from, wanted + at, u + at, replaces); });
+    }
     moving_.for_each(*team_, fetching(from, u), [&](const RowPart& part, size_t at) CH_LAMBDA {
       const uint8_t* __restrict wanted = movable_ + at;
       T* __restrict own = u + at;
-      if (is_plain()) return double_block(blocks_, part, from, wanted, own, replaces);
       Place place = fine().place(at);
       for (int i = 0; i < part.count; ++i, ++place[2]) {
         if (!wanted[i]) continue;

@@ -67,10 +67,14 @@ class Weights {
     });
     level.bytes ? read_margin(level.bytes) : read_margin(level.values);
     const size_t stride = layout_.level_stride();
-    layout_.for_each_run(kMoving, [&](const Run run) CH_LAMBDA {
+    layout_.for_each_run(kMoving, [&](const Run& listed) CH_LAMBDA {
+      const Run run = listed;
+      const std::ptrdiff_t ahead = layout_.cells_to_later_run(kMoving, listed);
       const int count = layout_.to_row_end(run.first);
       size_t cell = layout_.cell(run.first);
       for (std::ptrdiff_t i = run.first.own; i < run.first.own + run.rows; ++i, cell += stride) {
+        __builtin_prefetch(movable + cell + ahead);
+        __builtin_prefetch(level.values + cell + ahead);
         moves[i] = load_flags<V>(movable + cell, count);
         if (level.bytes) u[i] = moves[i] > 0 ? load_some<V>(level.values + cell, count) : u[i];
       }
@@ -86,7 +90,6 @@ class Weights {
   }
 
   CH_OUTLINE EdgesApart<V> steer(bool taped) const {
-    const Steering<T> s = s_;
     V *raw_skew = array(kStructure), *raw_xy = array(kStructure + 1);
     V* raw_trace = array(kStructure + 2);
     for_each_slope([=](const Spot& at, V gx, V gy, V trust) CH_LAMBDA {
@@ -103,27 +106,17 @@ class Weights {
     }
     blur(blurred(2), array(kWideTrace), kWithin2);
 
-    // A broken block's edges have the weights of A = I, so those are taken out and added to all.
-    const T across = s.along_x * s.along_x, down = s.along_y * s.along_y;
-    const Blocks blocks = this->blocks();
-    const V* whole = array(kWhole);
-    V* vertical = array(taped ? kOwnPotential : kSpare);  // the spare has huge values beside it
-    const EdgesApart<V> edges{taped ? array(kOwnEdges) : canvas_.lend(kStructure, kEdges),
-                              canvas_.pitch()};
-    layout_.for_each_run(kWithin2, [&](const Run run) CH_LAMBDA {
-      V above{};
-      for (Spot at = run.first; at.y < run.first.y + run.rows; at = at.below()) {
-        const std::ptrdiff_t i = at.own;
-        const BlockWeights<V> w = blocks(i).weights();
-        const V horizontal = (w.horizontal - across / 2) * whole[i];
-        vertical[i] = (w.vertical - down / 2) * whole[i];
-        edges(at, kEast) = (above + horizontal + across) * joined_east(at);
-        edges(at, kSouth) = (beside<-1>(vertical, at) + vertical[i] + down) * joined_south(at);
-        edges(at, kFalling) = w.falling * whole[i];
-        edges(at, kRising) = w.rising * whole[i];
-        above = horizontal;
-      }
+    const EdgesApart<V> edges{array(taped ? kOwnEdges : kStructure), canvas_.pitch()};
+    // In two loops, as the processor cannot overlap many rounds of one long chain.
+    layout_.for_each(kWithin2, [edges, blocks = blocks()](const Spot& at) CH_LAMBDA {
+      const Structure<V> a = blocks(at.own).matrix();
+      edges(at, 0) = a.xx;
+      edges(at, 1) = a.xy;
+      edges(at, 2) = a.yy;
     });
+    // Beside the spare's margin lie huge values, which no gradient may meet.
+    spread_to_edges(edges, array(taped ? kOwnPotential : kSpare));
+    if (!taped) canvas_.lend(kStructure, kEdges);
     return edges;
   }
 
@@ -189,16 +182,50 @@ class Weights {
   static Margin wider(Margin margin) { return static_cast<Margin>(margin + 1); }
   Blocks blocks() const { return {blurred(0), blurred(1), blurred(2), array(kWideTrace), s_}; }
 
+  // The edges' arrays hold each block's A. A broken block's edges have the weights of A = I, so
+  // those are taken out and added to all.
+  CH_OUTLINE void spread_to_edges(const EdgesApart<V> edges, V* vertical) const {
+    const Steering<T> s = s_;
+    const T across = s.along_x * s.along_x, down = s.along_y * s.along_y;
+    const V* whole = array(kWhole);
+    layout_.for_each_run(kWithin2, [&](const Run run) CH_LAMBDA {
+      const int count = layout_.to_row_end(run.first);
+      const V has_east = first_lanes<V>(count - 1), has_south = first_lanes<V>(count);
+      V above{};
+      Spot at = run.first;
+      for (int rows = run.rows; rows > 0; --rows, at = at.below()) {
+        const BlockWeights<V> w = weights_of<V>({edges(at, 0), edges(at, 1), edges(at, 2)}, s);
+        const V is_whole = at.in(whole), left = vertical[at.left];
+        const V horizontal = (w.horizontal - across / 2) * is_whole;
+        const V own = at.in(vertical) = (w.vertical - down / 2) * is_whole;
+        edges(at, kEast) = (above + horizontal + across) * has_east;
+        edges(at, kSouth) = (picked<Lanes<V>::kCount - 1>(left, own) + own + down) * has_south;
+        edges(at, kFalling) = w.falling * is_whole;
+        edges(at, kRising) = w.rising * is_whole;
+        above = horizontal;
+      }
+      if (at.y == layout_.all().bottom) edges(at.below(-1), kSouth) = V{};
+    });
+    if (!links_) return;
+    layout_.for_each(kWithin2, [&](const Spot& at) {
+      edges(at, kEast) *= joined_east(at);
+      edges(at, kSouth) *= joined_south(at);
+    });
+  }
+
   template <class Source>
   CH_INLINE void read_margin(const Source* level) const {
     V *u = array(kU), *moves = array(kMovable), *whole = array(kWhole);
     const size_t stride = layout_.level_stride();
-    layout_.for_each_run(widest(), [&](const Run run) CH_LAMBDA {
+    layout_.for_each_run(widest(), [&](const Run& listed) CH_LAMBDA {
+      const Run run = listed;
+      const std::ptrdiff_t ahead = layout_.cells_to_later_run(widest(), listed);
       const int count = layout_.to_row_end(run.first);
       const V closed = first_lanes<V>(count - 1);
       const Source* from = level + layout_.cell(run.first);
       const std::ptrdiff_t end = run.first.own + run.rows;
       for (std::ptrdiff_t i = run.first.own; i < end; ++i, from += stride) {
+        __builtin_prefetch(from + ahead);
         u[i] = load_some<V>(from, count);
         moves[i] = V{};
         whole[i] = closed;
@@ -227,7 +254,7 @@ class Weights {
   }
 
   CH_INLINE V joined(int axis, size_t cell, int count) const {
-    return links_ ? load_flags<V>(links_ + cell, count, 1 << axis) : first_lanes<V>(count);
+    return load_flags<V>(links_ + cell, count, 1 << axis);
   }
   CH_INLINE V joined_east(const Spot& at) const {
     return joined(2, layout_.cell(at), layout_.to_row_end(at) - 1);
