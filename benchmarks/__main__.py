@@ -10,11 +10,12 @@ import torch
 from torch_ch._experiments.content import Table
 from torch_ch._files.atomic import write_atomically
 
-from . import detection, fields, memory, quality, recognition, speed, sweep, texture
+from . import detection, devices, fields, memory, quality, recognition, speed, sweep, texture
 from .common import DOCS, hardware
 
 BENCHMARKS = {
     "headline": speed.headline,
+    "scratches": speed.scratches,
     "threads": speed.threads,
     "costs": speed.costs,
     "batches": sweep.batches,
@@ -43,7 +44,8 @@ BENCHMARKS = {
     "terrain": fields.terrain,
     "samples": fields.samples,
     "raster": memory.raster,
-    "launches": speed.launches,
+    "launches": devices.launches,
+    "devices": devices.check,
     "convergence": quality.convergence,
 }
 

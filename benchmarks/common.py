@@ -11,12 +11,14 @@ from typing import TypeVar
 
 import click
 import numpy as np
+import torch
 from PIL import Image
 
 from torch_ch import damage
 from torch_ch._native.library import runnable_instruction_sets
 
 DOCS = Path(__file__).parents[1] / "docs"
+THREADS = torch.get_num_threads()  # as a user has them, before any benchmark sets its own
 Key = TypeVar("Key")
 
 

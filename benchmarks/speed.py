@@ -1,7 +1,9 @@
 """The headline ratios, threads, and the cost of gradients and of the other schemes."""
 
 import contextlib
+import itertools
 import os
+import statistics
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -10,14 +12,14 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import skimage.data
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ch import damage, inpaint
 from torch_ch._core.choices import Preset
 from torch_ch._experiments.content import Table
 from torch_ch._native.library import runnable_instruction_sets
-from torch_ch._peers import fill_each
+from torch_ch._peers import PEERS, fill_each
 
 from .common import best_seconds, half_damaged_digits, scratched_patent
 
@@ -41,10 +43,9 @@ def headline() -> Table:
     matrix = torch.rand(1024, 1024)
     builds = runnable_instruction_sets()[::-1]
 
-    def run(build: str, preset: Preset, inputs: list[Any]) -> None:
-        with mock.patch.dict(os.environ, TORCH_CH_ISA=build):
-            for image, mask in inputs:
-                inpaint(image, mask, preset=preset)
+    def run(preset: Preset, inputs: list[Any]) -> None:
+        for image, mask in inputs:
+            inpaint(image, mask, preset=preset)
 
     cases: list[tuple[Preset, str, list[Any]]] = [
         *((preset, "batch", [(images, masks)]) for preset in _OPERATIONS_PER_DIGIT),
@@ -58,7 +59,8 @@ def headline() -> Table:
         "peak": partial(torch.mm, matrix, matrix),
     }
     for preset, kind, inputs in cases:
-        calls |= {(preset, kind, build): partial(run, build, preset, inputs) for build in builds}
+        call = partial(run, preset, inputs)
+        calls |= {(preset, kind, build): partial(_with_build, build, call) for build in builds}
     seconds = best_seconds(calls, 7)
     digit = seconds["digits"] / 512
     kinds = {
@@ -85,6 +87,39 @@ def headline() -> Table:
         "the same core."
     )
     return Table("Times Telea's speed", ["Times Telea's speed", *builds], rows, note)
+
+
+def _scratched_mask(side: int, seed: int = 0) -> np.ndarray:
+    """Scratches 3 pixels wide, until they cover 3 % of it."""
+    mask, seeds = np.zeros((side, side), bool), itertools.count(1000 * seed)
+    while mask.mean() < 0.03:
+        mask |= damage.scratches(mask.shape, 1, 3, seed=next(seeds)).numpy()
+    return mask
+
+
+def _photograph(side: int) -> np.ndarray:
+    return np.tile(skimage.data.astronaut(), (6, 6, 1))[:side, :side].copy()
+
+
+def _with_build(build: str, call: Callable[[], object]) -> None:
+    with mock.patch.dict(os.environ, TORCH_CH_ISA=build):
+        call()
+
+
+def scratches() -> Table:
+    builds = runnable_instruction_sets()[::-1]
+    rows = []
+    for side, colour in ((224, False), (224, True), (1024, False), (1024, True), (3000, True)):
+        image = _photograph(side) if colour else _photograph(side)[..., 1].copy()
+        mask = _scratched_mask(side)
+        ours = partial(inpaint, image, mask, channel_axis=-1 if colour else None)
+        calls: dict[str, Callable[[], object]] = {x: partial(_with_build, x, ours) for x in builds}
+        calls |= {x: partial(PEERS[x], image, mask) for x in ("telea", "navier_stokes")}
+        seconds = best_seconds(calls, 15)
+        peer = min(seconds["telea"], seconds["navier_stokes"])
+        name = f"{'Colour' if colour else 'Grey'} {side}²"
+        rows.append([name, f"{1e3 * peer:.3g}", *(f"{peer / seconds[x]:.2f}" for x in builds)])
+    return Table("Times OpenCV's speed", ["Times OpenCV's speed", "OpenCV, ms", *builds], rows)
 
 
 def with_threads(count: int, call: Callable[[], object]) -> None:
@@ -119,11 +154,18 @@ def threads() -> Table:
     calls = {
         (name, n): partial(with_threads, n, call) for name, call in cases.items() for n in (1, 2)
     }
-    quiet = best_seconds(calls, 10)
+    quiet = [best_seconds(calls, 1) for _ in range(10)]
     with _busy_processes(4):
-        busy = best_seconds(calls, 3)
+        busy = [best_seconds(calls, 1) for _ in range(3)]
     rows = [
-        [name, f"{quiet[name, 1]:.3f}", *(f"{x[name, 1] / x[name, 2]:.2f}" for x in (quiet, busy))]
+        [
+            name,
+            f"{min(run[name, 1] for run in quiet):.3f}",
+            *(
+                f"{statistics.median(x[name, 1] / x[name, 2] for x in runs):.2f}"
+                for runs in (quiet, busy)
+            ),
+        ]
         for name in cases
     ]
     header = ["", "One thread, s", "Two over one", "Beside four busy processes"]
@@ -132,51 +174,39 @@ def threads() -> Table:
 
 def costs() -> Table:
     pixels, masks = half_damaged_digits(_BATCH)
-    images = _phase(pixels)
 
-    def run(count: int, backward: bool, **options: Any) -> None:
-        result = inpaint(images[:count].detach().requires_grad_(backward), masks[:count], **options)
+    def digits(count: int) -> tuple[str, torch.Tensor, Any]:
+        return f"{count:,} digits", _phase(pixels[:count]), masks[:count]
+
+    photographs = torch.from_numpy(_photograph(896) / np.float32(255))
+    batch = photographs.unfold(0, 224, 224).unfold(1, 224, 224).flatten(0, 1).contiguous()
+    thin = np.stack([_scratched_mask(224, seed) for seed in range(16)])
+    scratched = "16 x 3 x 224², scratched", batch, thin
+    halved = "16 x 3 x 224², half missing", batch, damage.random_pixels(thin.shape, 0.5, seed=0)
+    paper = {"preset": "paper"}
+    cases: list[tuple[str, tuple[str, torch.Tensor, Any], dict[str, Any]]] = [
+        ("`steered`", scratched, {}),
+        ("`steered`", halved, {}),
+        ("`steered`", digits(_BATCH), {}),
+        ("`smooth`", digits(256), {"preset": "smooth"}),
+        ("`multiscale`", digits(256), {"preset": "multiscale"}),
+        ("`paper`", halved, paper),
+        ("`paper`", digits(256), paper),
+        ("`paper`, 600 steps", digits(64), paper | {"steps": (120, 480)}),
+        ("`paper`, sequential", digits(256), paper | {"scheme": "sequential"}),
+        ("`paper`, unsplit", digits(16), paper | {"scheme": "unsplit"}),
+    ]
+
+    def run(images: torch.Tensor, mask: Any, backward: bool, **options: Any) -> None:
+        result = inpaint(images.detach().requires_grad_(backward), mask, **options)
         if backward:
             result.sum().backward()
 
-    cases: dict[str, tuple[int, dict[str, Any]]] = {
-        "`steered`": (_BATCH, {}),
-        "`smooth`": (256, {"preset": "smooth"}),
-        "`multiscale`": (256, {"preset": "multiscale"}),
-        "`paper`, 60 steps": (256, {"preset": "paper"}),
-        "`paper`, 600 steps": (64, {"preset": "paper", "steps": (120, 480)}),
-        "`paper`, sequential": (256, {"preset": "paper", "scheme": "sequential"}),
-        "`paper`, unsplit": (16, {"preset": "paper", "scheme": "unsplit"}),
-    }
-    calls = {
-        (name, backward): partial(run, count, backward, **options)
-        for name, (count, options) in cases.items()
-        for backward in (False, True)
-    }
-    seconds, rows = best_seconds(calls, 4), []
-    for name, (count, _) in cases.items():
-        forward, both = (1e3 * seconds[name, backward] / count for backward in (False, True))
-        rows.append([name, f"{count:,}", f"{forward:.3f}", f"{both:.3f}", f"{both / forward:.1f}"])
-    header = ["", "Batch", "Forward, ms a digit", "With backward, ms", "Ratio"]
-    return Table("Gradients and schemes, one thread", header, rows)
-
-
-class _Counting(TorchDispatchMode):
-    launches = syncs = 0
-
-    def __torch_dispatch__(
-        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        self.launches += not operator.is_view
-        self.syncs += operator.namespace == "torch_ch" or "local_scalar" in operator.name()
-        return operator(*args, **(kwargs or {}))
-
-
-def launches() -> Table:
-    """What a GPU would be asked to do. The meta device has no values that Python could look at."""
     rows = []
-    for side in (28, 256, 2048):
-        with _Counting() as counted:
-            inpaint(torch.empty(16, side, side, device="meta"), backend="torch")
-        rows.append([f"{side} x {side}", f"{counted.launches:,}", str(counted.syncs)])
-    return Table("Tensor code", ["Images", "Operations", "Of them, waits for the host"], rows)
+    for name, (data, images, mask), options in cases:
+        call = partial(run, images, mask, **options)
+        seconds = best_seconds({x: partial(call, x) for x in (False, True)}, 5)
+        forward, both = 1e3 * seconds[False], 1e3 * seconds[True]
+        rows.append([name, data, f"{forward:,.0f}", f"{both:,.0f}", f"{both / forward:.1f}"])
+    header = ["", "Batch", "Forward, ms", "With backward, ms", "Ratio"]
+    return Table("Gradients and schemes, one thread", header, rows)

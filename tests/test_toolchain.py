@@ -9,20 +9,80 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from benchmarks import devices as device_benchmark
+from benchmarks.devices import Counting
 from torch_ch import CHInpaint, damage, inpaint
 from torch_ch._native.host import on_host
+from torch_ch._steady import devices, operator
 from torch_ch._steady.arguments import FillInputs
-from torch_ch._steady.operator import choose_library
 from torch_ch._stepping import backends
 from torch_ch._stepping.cpu_backend import CpuBackend
 
 
 @pytest.mark.parametrize("device", ["mps", "xpu"])
-def test_a_device_without_a_kernel_borrows_the_cpus_but_for_the_default(device):
+def test_a_device_without_a_kernel_borrows_the_cpus(device):
     device = torch.device(device)
     assert isinstance(backends.choose_backend("auto", device, "red_black"), CpuBackend)
-    assert choose_library("auto", device, traceable=False)
-    assert choose_library("auto", device, traceable=True) is None
+    assert operator.choose_library("auto", device)
+
+
+@pytest.fixture
+def as_a_device(monkeypatch):
+    """The rule takes the CPU's tensors for those of a GPU."""
+    monkeypatch.setattr(operator, "HOSTS", ())
+
+
+def backend_for(image, **options):
+    return inpaint(image, speckle(*image.shape[-2:]), return_info=True, **options)[1].backend
+
+
+@pytest.mark.usefixtures("as_a_device")
+def test_a_device_borrows_the_kernel_unless_it_is_told_or_compiled():
+    image = field(2, 3, 4)
+    assert backend_for(image) == "native" and backend_for(image, backend="torch") == "torch"
+    graphs, layer = [], CHInpaint(speckle(3, 4), passes=1)
+    compiled = torch.compile(layer, fullgraph=True, backend=lambda x, _: graphs.append(x) or x)
+    close(compiled(image), layer(image), 1e-12)
+    assert "torch_ch.fill" not in graphs[0].code
+
+
+@pytest.mark.usefixtures("as_a_device")
+def test_a_captured_graph_gets_tensor_code_that_never_waits(monkeypatch):
+    monkeypatch.setattr(devices, "is_being_captured", lambda device: True)
+    assert backend_for(field(3, 4)) == "torch"
+    with Counting() as counted:
+        inpaint(torch.empty(2, 9, 8, device="meta"))
+    assert counted.launches > 100 and counted.syncs == 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "threads", "expected"),
+    [
+        ((64, 28, 28), 1, "native"),
+        ((64, 3, 224, 224), 1, "torch"),
+        ((64, 3, 224, 224), 2, "native"),
+        ((3, 1080, 1920), 8, "native"),
+    ],
+)
+@pytest.mark.usefixtures("as_a_device")
+def test_only_much_work_for_one_thread_stays_on_the_device(shape, threads, expected):
+    torch.set_num_threads(threads)
+    assert backend_for(torch.empty(shape, device="meta")) == expected
+
+
+def test_the_estimate_has_the_tensor_codes_counts():
+    images = torch.empty(16, 256, 256, device="meta")
+    with Counting() as counted:
+        inpaint(images, backend="torch", passes=2)
+    assert counted.launches == pytest.approx(2 * 8 * devices.LAUNCHES_A_LEVEL, rel=0.1)
+    assert counted.moved == pytest.approx(2 * images.numel() * devices.BYTES_A_CELL, rel=0.1)
+
+
+def test_the_command_for_devices_compares_results(monkeypatch):
+    monkeypatch.setattr(device_benchmark, "_CASES", [("steered", (2, 1, 5, 6))])
+    rows = device_benchmark.check().rows
+    assert len(rows) >= 2 and all(float(x or 0) < 1e-3 for row in rows for x in row[3:])
+    assert float(rows[1][3]) > 0
 
 
 def test_borrowing_copies_there_and_back():
@@ -51,8 +111,8 @@ def test_the_tensor_code_looks_at_no_value_after_its_check():
     with Record():
         assert inpaint(image, backend="torch").shape == image.shape
     assert own == [torch.ops.torch_ch.checked_damage.default]
-    for operator in (own[0], torch.ops.torch_ch.solve.default, torch.ops.torch_ch.fill.default):
-        assert torch.Tag.cudagraph_unsafe in operator.tags
+    for waiting in (own[0], torch.ops.torch_ch.solve.default, torch.ops.torch_ch.fill.default):
+        assert torch.Tag.cudagraph_unsafe in waiting.tags
 
 
 def test_the_tensor_code_compiles_to_one_graph_that_still_checks():
@@ -72,11 +132,12 @@ def test_the_tensor_code_compiles_to_one_graph_that_still_checks():
 
 @pytest.mark.slow
 def test_onnx_gives_the_same_output(tmp_path):
-    layer, path = CHInpaint().eval(), tmp_path / "layer.onnx"
+    layer = torch.nn.Sequential(torch.nn.PReLU(), CHInpaint()).eval()  # its input has a gradient
+    path = tmp_path / "layer.onnx"
     images = field(3, 1, 3, 4, dtype=torch.float32).masked_fill(speckle(3, 1, 3, 4), torch.nan)
     images[1, 0, :2, 2:], images[2] = torch.nan, images[2].sign() + 0 * images[2]
     batch = ({0: torch.export.Dim.DYNAMIC},)
-    torch.onnx.export(layer, (images[:2],), path, dynamic_shapes=batch, optimize=False)
+    torch.onnx.export(layer, (images[:2],), path, dynamic_shapes=batch)
     session = onnxruntime.InferenceSession(path)
     (result,) = session.run(None, {session.get_inputs()[0].name: images.numpy()})
     close(result, layer(images), 1e-4)

@@ -1,10 +1,12 @@
 """Whether a call runs as written, or under one of torch's transforms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+Number = float | Tensor
 
 
 def is_plain(x: Tensor) -> bool:
@@ -30,3 +32,25 @@ def in_onnx_export() -> bool:
 
 # Asked once, as torch.compile's tracer would answer False. The exporter falls back on that tracer.
 in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def repeated(
+    step: Callable[..., list[Tensor]],
+    state: list[Tensor],
+    rounds: Sequence[tuple[float, ...]],
+    fixed: tuple[Tensor, ...],
+) -> list[Tensor]:
+    """state = step(*state, *numbers, *fixed) for each round's numbers. ONNX gets it as one loop,
+    since its exporter takes milliseconds for each operation."""
+    if in_onnx_export():
+        columns = [state[0].new_tensor(column) for column in zip(*rounds, strict=True)]
+
+        def body(*given: Tensor) -> list[Tensor]:
+            return [*step(*given), -given[len(state)]]  # the exporter warns if nothing is collected
+
+        # ONNX has no gradients, and the exporter would fail to trace the loop's.
+        start, constants = [x.detach() for x in state], tuple(x.detach() for x in fixed)
+        return list(torch.ops.higher_order.scan(body, start, columns, constants))[:-1]
+    for numbers in rounds:
+        state = step(*state, *numbers, *fixed)
+    return state

@@ -18,19 +18,29 @@ _ALIKE = 2**0.5  # axes are halved together if their spacings are within this ra
 
 def shifted(x: Tensor, axis: int, offset: int) -> Tensor:
     """Entry i is x[i + offset], and zero beyond the ends."""
-    reach = abs(offset)
-    padded = functional.pad(x, (0, 0) * (-1 - axis) + (reach, reach))
-    return padded.narrow(axis, reach + offset, x.shape[axis])
+    # Here and in steering.py negative padding crops, as a slice is a dozen nodes to ONNX.
+    offset = max(-x.shape[axis], min(offset, x.shape[axis]))
+    return functional.pad(x, (0, 0) * (-1 - axis) + (-offset, offset))
+
+
+def _resized(x: Tensor, axis: int, size: int) -> Tensor:
+    more = size - x.shape[axis]
+    return functional.pad(x, (0, 0) * (-1 - axis) + (0, more)) if more else x
+
+
+def _paired(x: Tensor, axis: int) -> Tensor:
+    """The axis becomes one of parents, and in its own place one of their two children."""
+    count = (x.shape[axis] + 1) // 2
+    return _resized(x, axis, 2 * count).unflatten(axis, (count, 2))
 
 
 def _pairs(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    padded = functional.pad(x, (0, 0) * (-1 - axis) + (0, x.shape[axis] % 2))
-    first, second = padded.unflatten(axis, (-1, 2)).unbind(axis)
-    return first, second
+    paired = _paired(x, axis)
+    return paired.select(axis, 0), paired.select(axis, 1)
 
 
 def _woven(first: Tensor, second: Tensor, axis: int, size: int) -> Tensor:
-    return torch.stack([first, second], axis).flatten(axis - 1, axis).narrow(axis, 0, size)
+    return _resized(torch.stack([first, second], axis).flatten(axis - 1, axis), axis, size)
 
 
 @dataclass(frozen=True)  # torch 2.9 cannot compile the properties of a named tuple
@@ -70,7 +80,7 @@ class _Halving(NamedTuple):
 
     axis: int
     size: int
-    share: tuple[Tensor, Tensor]  # of the child in its parent's mean
+    share: Tensor  # of the child in its parent's mean, paired
     near: tuple[Tensor, Tensor]  # whether the child starts from its parent
     far: tuple[Tensor, Tensor]  # how far it leans to the parent's neighbour on its side
 
@@ -84,15 +94,13 @@ def _halve(fine: Grid, axis: int, dtype: torch.dtype) -> tuple[Grid, _Halving]:
         touching = onwards if other == axis else torch.logical_or(*_pairs(fine.joined[other], axis))
         joined.append(touching & live & shifted(live, other, 1))
     whole = live.to(dtype)
-    share = [child * whole / (1 + within.to(dtype)) for child in children]
+    near = [child * whole for child in children]
+    count, lean = within.to(dtype) + 1.0, whole * -0.75 + 1.0
     # The child of a dead parent takes after the neighbour that it is joined to.
     reaches = shifted(onwards & live, axis, -1), onwards & shifted(live, axis, 1)
-    far = [reach * (1 - 0.75 * whole) for reach in reaches]
-    near = [child * whole for child in children]
+    share, far = torch.stack(near, axis) / count.unsqueeze(axis), [x * lean for x in reaches]
     spacing = tuple(fine.spacing[a] * (2 if a == axis else 1) for a in fine.axes)
-    halving = _Halving(
-        axis, fine.live.shape[axis], (share[0], share[1]), (near[0], near[1]), (far[0], far[1])
-    )
+    halving = _Halving(axis, fine.live.shape[axis], share, (near[0], near[1]), (far[0], far[1]))
     return Grid(live, tuple(joined), spacing), halving
 
 
@@ -110,8 +118,7 @@ class Transfer:
 
     def average(self, x: Tensor) -> Tensor:
         for axis, _, share, _, _ in self._halvings:
-            first, second = _pairs(x, axis)
-            x = share[0] * first + share[1] * second
+            x = (share * _paired(x, axis)).sum(axis)
         return x
 
     def interpolate(self, x: Tensor) -> Tensor:

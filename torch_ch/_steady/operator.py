@@ -14,7 +14,7 @@ from .._core.pixels import as_truth, damage_of, in_working_dtype, known_range, w
 from .._core.tracing import in_forward_mode, in_onnx_export
 from .._native.host import on_host
 from .._native.library import HOSTS, cpu_library_for
-from . import native_fill
+from . import devices, native_fill
 from .arguments import SCHEMA, FillInputs, FillSettings
 from .labels import fill_labels
 from .methods import METHODS
@@ -26,7 +26,8 @@ def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
     differentiate it in any mode. Steps that depend on values stay inside the operator."""
     if not _runs_in_the_open(inputs, settings):
         return _operator(inputs, settings)
-    if _is_traceable(inputs, settings) and in_onnx_export():  # whose graphs cannot raise
+    cannot_raise = in_onnx_export() or _is_captured(inputs)
+    if cannot_raise and _is_traceable(inputs, settings):
         return tensor_fill(inputs, settings, damage_of(*inputs[:3]))[0]
     detached = (x if x is None else x.detach() for x in inputs)
     return tensor_fill(inputs, settings, _checked_damage(*detached, *settings))[0]
@@ -37,9 +38,20 @@ def _runs_in_the_open(inputs: FillInputs, settings: FillSettings) -> bool:
         return False
     if in_forward_mode():
         return True
-    return _is_traceable(inputs, settings) and (
-        in_onnx_export() or not _has_library(settings.backend, inputs.image.device, True)
-    )
+    if not _is_traceable(inputs, settings):
+        return False
+    image = inputs.image
+    if in_onnx_export() or not _has_library(settings.backend, image.device):
+        return True
+    if image.device.type in HOSTS:
+        return False
+    if torch.compiler.is_compiling() or _is_captured(inputs):
+        return True
+    return devices.is_quicker_on_device(image.shape, settings)
+
+
+def _is_captured(inputs: FillInputs) -> bool:
+    return not torch.compiler.is_compiling() and devices.is_being_captured(inputs.image.device)
 
 
 def _is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
@@ -50,32 +62,25 @@ def _is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
 def runs_natively(inputs: FillInputs, settings: FillSettings) -> bool:
     if _runs_in_the_open(inputs, settings):
         return False
-    return _has_library(settings.backend, inputs.image.device, _is_traceable(inputs, settings))
+    return _has_library(settings.backend, inputs.image.device)
 
 
-def choose_library(name: str, device: torch.device, *, traceable: bool) -> ctypes.CDLL | None:
-    """Other devices run tensor code, unless it would wait on the host."""
+def choose_library(name: str, device: torch.device) -> ctypes.CDLL | None:
+    """Inside the operator, other devices borrow the CPU's kernel."""
     if name == "native" and device.type not in HOSTS:
         raise ValueError(
             f"backend='native' has no kernel for this preset on {device.type}; use "
             "backend='auto', or preset='multiscale'"
         )
-    if name == "torch" or (traceable and device.type not in HOSTS):
-        return None
-    return cpu_library_for(name)
+    return None if name == "torch" else cpu_library_for(name)
 
 
-def _has_library(backend: str, device: torch.device, traceable: bool) -> bool:
-    return choose_library(backend, device, traceable=traceable) is not None
+def _has_library(backend: str, device: torch.device) -> bool:
+    return choose_library(backend, device) is not None
 
 
 # What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
 _has_library._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def _library_for(inputs: FillInputs, settings: FillSettings) -> ctypes.CDLL | None:
-    traceable = _is_traceable(inputs, settings)
-    return choose_library(settings.backend, inputs.image.device, traceable=traceable)
 
 
 def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
@@ -107,7 +112,7 @@ def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:
 
 def _forward(inputs: FillInputs, settings: FillSettings, keeps_layout: bool = False) -> Tensor:
     _check_operands(inputs, settings)
-    library = _library_for(inputs, settings)
+    library = choose_library(settings.backend, inputs.image.device)
     if library and not inputs.image.is_cpu:
         return on_host(_forward, inputs, settings)
     if inputs.image.numel() == 0:
@@ -128,7 +133,7 @@ def _backward(
     _check_operands(inputs, settings)
     image = inputs.image
     checks.check_fits("grad", grad, image.shape, image)
-    library = _library_for(inputs, settings)
+    library = choose_library(settings.backend, inputs.image.device)
     if library and not image.is_cpu:
         return on_host(_backward, inputs, settings, grad, needs)
     if image.numel() == 0:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .pyramid import Holding, Pyramid
-from .steering import STEERING, Steering, steered_weights
+from .steering import STEERING, Steering, blocks_of, steered_weights
 from .stencil import Stencil, isotropic_weights
 
 
@@ -50,11 +50,16 @@ HOLDING = Holding(10.0)
 def solve(u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int) -> Tensor:
     levels = pyramid.levels
     constants = CONSTANTS[len(levels[0].grid.axes)]
+    blocks = {
+        depth: blocks_of(grid, movable, walled=pyramid.walled)
+        for depth, (grid, movable, _, _) in enumerate(levels)
+        if len(grid.axes) == len(grid.long_axes) == 2
+    }
 
     def relax(u: Tensor, depth: int, visit: Visit = constants.first) -> Tensor:
         grid, movable, _, _ = levels[depth]
-        if len(grid.axes) == len(grid.long_axes) == 2:
-            weights = steered_weights(u, movable, grid, visit.eta, visit.blurs)
+        if depth in blocks:
+            weights = steered_weights(u, blocks[depth], visit.eta, visit.blurs)
         else:
             weights = isotropic_weights(grid, u.dtype)
         growth = math.pow(constants.tension_growth, min(depth, constants.growing_levels))

@@ -43,7 +43,7 @@ class Pyramid:
     def __init__(
         self, grid: Grid, damaged: Tensor, dtype: torch.dtype, holding: Holding, *, walled: bool
     ) -> None:
-        self._walled = walled
+        self.walled = walled
         known = (grid.live & ~damaged).to(dtype)
         known = known + _RUMOUR * damaged if walled else known
         # Elsewhere, to look would stall the device or break the graph.
@@ -69,7 +69,7 @@ class Pyramid:
             if down is None:
                 return own
             start = down.interpolate(solved(down.average(weighted), depth + 1))
-            if self._walled:  # dead cells leave gaps in the level below
+            if self.walled:  # dead cells leave gaps in the level below
                 start = start + (1 - down.interpolate(down.coarse.live.to(u.dtype))) * own
             return relax(torch.where(movable, start, own), depth)
 

@@ -26,74 +26,100 @@ class Steering(NamedTuple):
 STEERING = Steering()
 
 
-def steered_weights(u: Tensor, movable: Tensor, grid: Grid, eta: float, blurs: int) -> Weights:
-    """A is at most about 1 / eta times as strong along an edge as across it.
+class Blocks(NamedTuple):
+    """What steering needs of a level's mask. Blocks are numbered by their lower right pixel, and
+    reach one beyond each border."""
 
-    Blocks are numbered by their lower right pixel, and reach one beyond each border.
-    """
+    grid: Grid
+    whole: Tensor  # whether a block has all its edges
+    say: Tensor  # in the structure tensor
+    walled: bool
+
+
+def blocks_of(grid: Grid, movable: Tensor, *, walled: bool) -> Blocks:
     down, right = grid.joined
-    (top, _, bottom, _), (left, side, _, _) = _corners(right), _corners(down)
-    whole = top & bottom & left & side
-    along_y, along_x = (grid.finest / size for size in grid.spacing)
-    trust = 1 + STEERING.trust / 4 * torch.stack(_corners((~movable).to(u.dtype))).sum(0)
-    xx, xy, yy = _structure(u, whole, trust, along_x, along_y, blurs)
+    whole = _corner(right & shifted(right, -2, 1) & down & shifted(down, -1, 1), 0, 0)
+    # Squares need twice the exponent's range. Apple's GPUs have no float64.
+    still = (~movable).to(torch.float32 if movable.device.type == "mps" else torch.float64)
+    held = torch.stack(_corners(still)).sum(0)
+    return Blocks(grid, whole, (held * (STEERING.trust / 4) + 1.0) * whole, walled)
 
-    root = ((xx + eta) * (yy + eta) - xy * xy).rsqrt()
-    a = (yy + eta) * root * along_x**2
-    b = -xy * root * (along_x * along_y)
-    c = (xx + eta) * root * along_y**2
-    s = STEERING.damping * (a + c) + STEERING.inverse_damping * (along_x * along_y) ** 2 / (a + c)
+
+def steered_weights(u: Tensor, blocks: Blocks, eta: float, blurs: int) -> Weights:
+    """A is at most about 1 / eta times as strong along an edge as across it."""
+    grid, whole = blocks.grid, blocks.whole
+    along_y, along_x = (grid.finest / size for size in grid.spacing)
+    xx, xy, yy = _structure(u, blocks, along_x, along_y, blurs)
+    xx, yy = xx + eta, yy + eta
+
+    root = (xx * yy - xy * xy).rsqrt()
+    a, c = _times(yy * root, along_x**2), _times(xx * root, along_y**2)
+    half_b = xy * root * (-along_x * along_y / 2)
+    trace, skew = a + c, (a - c) * 0.25
+    s = STEERING.damping * trace + STEERING.inverse_damping * (along_x * along_y) ** 2 / trace
     # Without all its edges a steered block would not be positive, so beside a wall A = I.
-    horizontal = _corners_of_pixel(torch.where(whole, (a - c) / 4 + s, along_x**2 / 2))
-    vertical = _corners_of_pixel(torch.where(whole, (c - a) / 4 + s, along_y**2 / 2))
-    falling = _corners_of_pixel(((a + c + 2 * b) / 4 - s) * whole)
-    rising = _corners_of_pixel(((a + c - 2 * b) / 4 - s) * whole)
-    east, south = (horizontal[1] + horizontal[3]) * right, (vertical[2] + vertical[3]) * down
+    horizontal = torch.where(whole, s + skew, along_x**2 / 2)
+    vertical = torch.where(whole, s - skew, along_y**2 / 2)
+    diagonal = trace * 0.25 - s
+    falling, rising = (diagonal + half_b) * whole, (diagonal - half_b) * whole
+    east = (_block(horizontal, 0, 1) + _block(horizontal, 1, 1)) * grid.joined[1]
+    south = (_block(vertical, 1, 0) + _block(vertical, 1, 1)) * grid.joined[0]
     return {
         (0, 1): east,
         (0, -1): shifted(east, -1, -1),
         (1, 0): south,
         (-1, 0): shifted(south, -2, -1),
-        (-1, -1): falling[0],
-        (-1, 1): rising[1],
-        (1, -1): rising[2],
-        (1, 1): falling[3],
+        (-1, -1): _block(falling, 0, 0),
+        (-1, 1): _block(rising, 0, 1),
+        (1, -1): _block(rising, 1, 0),
+        (1, 1): _block(falling, 1, 1),
     }
 
 
-def _corners_of_pixel(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The blocks around each pixel: upper left, upper right, lower left and lower right."""
-    return x[..., :-1, :-1], x[..., :-1, 1:], x[..., 1:, :-1], x[..., 1:, 1:]
+def _block(x: Tensor, lower: int, right: int) -> Tensor:
+    """For each pixel, one of the four blocks around it."""
+    return functional.pad(x, (-right, right - 1, -lower, lower - 1))
 
 
-def _corners(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The pixels of each block, in the same order."""
-    return _corners_of_pixel(functional.pad(x, (1, 1, 1, 1)))
+def _corner(x: Tensor, lower: int, right: int) -> Tensor:
+    """For each block, one of its four pixels."""
+    return functional.pad(x, (1 - right, right, 1 - lower, lower))
+
+
+def _corners(x: Tensor) -> list[Tensor]:
+    return [_corner(x, lower, right) for lower in (0, 1) for right in (0, 1)]
+
+
+def _times(x: Tensor, factor: float) -> Tensor:
+    return x if factor == 1 else x * factor
 
 
 def _structure(
-    u: Tensor, whole: Tensor, trust: Tensor, along_x: float, along_y: float, blurs: int
-) -> tuple[Tensor, ...]:
+    u: Tensor, blocks: Blocks, along_x: float, along_y: float, blurs: int
+) -> list[Tensor]:
     """xx, xy and yy over their trace; all zero where the fill is flat."""
-    # Squares need twice the exponent's range. Apple's GPUs have no float64.
-    wide = torch.float32 if u.device.type == "mps" else torch.float64
+    wide = blocks.say.dtype
     p00, p01, p10, p11 = _corners(u.to(wide))
-    gx = ((p01 - p00) + (p11 - p10)) * along_x * whole
-    gy = ((p10 - p00) + (p11 - p01)) * along_y * whole
-    products = torch.stack([gx * gx, gx * gy, gy * gy]) * trust
+    falling, rising = p11 - p00, p01 - p10
+    gx, gy = _times(falling + rising, along_x), _times(falling - rising, along_y)
+    said_x, said_y = gx * blocks.say, gy * blocks.say
+    products, whole = torch.stack([said_x * gx, said_x * gy, said_y * gy]), blocks.whole.to(wide)
     for _ in range(blurs):
-        products = _blur(products, whole)
-    xx, xy, yy = products
+        products = _blur(products, whole, blocks.walled)
+    xx, xy, yy = products[0], products[1], products[2]
     trace = xx + yy
-    trace = trace + STEERING.trace_floor * _blur(trace, whole)
+    trace = trace + STEERING.trace_floor * _blur(trace, whole, blocks.walled)
     trace = torch.where(trace > torch.finfo(wide).tiny ** 0.75, trace, torch.inf)
-    return tuple((x / trace).to(u.dtype) for x in (xx, xy, yy))
+    return [(x / trace).to(u.dtype) for x in (xx, xy, yy)]
 
 
-def _blur(x: Tensor, whole: Tensor) -> Tensor:
+def _blur(x: Tensor, whole: Tensor, walled: bool) -> Tensor:
     """The sum over 5 x 5 blocks. It stops at a broken block, so it sees nothing behind a wall."""
     for axis in (-1, -2):
-        near = [shifted(x, axis, step) for step in (-1, 1)]
-        far = [shifted(x, axis, 2 * step) * shifted(whole, axis, step) for step in (-1, 1)]
-        x = (x + (near[0] + near[1]) + (far[0] + far[1])) * whole
-    return x
+        if walled:
+            before, after = (shifted(x + shifted(x, axis, k) * whole, axis, k) for k in (-1, 1))
+            x = (x + (before + after)) * whole
+        else:  # only the rim is broken, and it holds zeros
+            pairs = x + shifted(x, axis, 1)
+            x = x + (shifted(pairs, axis, -2) + shifted(pairs, axis, 1))
+    return x if walled else x * whole

@@ -3,13 +3,14 @@ Chebyshev's relaxation of L(Lu + kappa u) = f."""
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._core.chebyshev import chebyshev
-from .._core.tracing import is_plain
+from .._core.tracing import Number, is_plain, repeated
 from .grid import Grid, shifted
 
 Weights = Mapping[tuple[int, ...], Tensor]
@@ -33,42 +34,55 @@ class Stencil:
     def __init__(self, weights: Weights, movable: Tensor, tension: float) -> None:
         self._dims = dims = len(next(iter(weights)))
         self._space, self._tension = movable.shape[-dims:], tension
-        self._weights = torch.stack([w.flatten(-dims) for w in weights.values()], -2)
-        cells = torch.arange(math.prod(self._space), device=movable.device)
+        count = math.prod(self._space)
+        side_by_side = torch.cat(list(weights.values()), -dims)
+        self._weights = side_by_side.reshape(*side_by_side.shape[:-dims], len(weights), count)
         strides = [math.prod(self._space[k + 1 :]) for k in range(dims)]
         jumps = [sum([a * b for a, b in zip(at, strides, strict=True)]) for at in weights]
         # An edge that leaves the image has no weight, so it may lead anywhere.
-        self._neighbours = torch.cat([cells + jump for jump in jumps]).clamp(0, len(cells) - 1)
-        self._movable = movable.flatten(-dims).to(self._weights.dtype)
+        cells = [torch.arange(jump, jump + count, device=movable.device) for jump in jumps]
+        self._neighbours = torch.cat(cells).clamp(0, count - 1)
+        moves = movable.flatten(-dims).to(self._weights.dtype)
+        diagonal, sizes = self._weights.sum(-2), self._weights.abs()
+
+        def magnitude(x: Tensor) -> Tensor:
+            return diagonal * x + (sizes * _around(x, self._neighbours)).sum(-2)
+
         # Gershgorin's bound on each row puts the scaled operator's spectrum within [0, 1].
-        bound = self._magnitude(self._magnitude(self._movable) + tension * self._movable)
-        self._scale = self._movable / torch.where(bound > 0, bound, 1)
+        bound = magnitude(magnitude(moves) + tension * moves)
+        self._scale = moves / torch.where(bound > 0, bound, 1.0)
 
     def apply(self, u: Tensor) -> Tensor:
         """L(Lu + kappa u), on every cell."""
-        return self._apply(u.flatten(-self._dims)).unflatten(-1, self._space)
+        flat = self._apply(u.flatten(-self._dims), self._weights, self._neighbours)
+        return flat.unflatten(-1, self._space)
 
     def relax(self, u: Tensor, steps: int, lowest: float, source: Tensor | None = None) -> Tensor:
         u = u.flatten(-self._dims)
         source = None if source is None else source.flatten(-self._dims)
         # Autograd would keep every edge's difference of every step.
         frugal = torch.is_grad_enabled() and u.requires_grad and is_plain(u)
-        change = torch.zeros_like(u)
-        for momentum, gain in chebyshev(steps, lowest):
-            excess = checkpoint(self._apply, u, use_reentrant=False) if frugal else self._apply(u)
-            excess = excess if source is None else excess - source
-            change = torch.addcmul(momentum * change, self._scale, excess, value=-gain)
-            u = u + change
+        apply = partial(checkpoint, self._apply, use_reentrant=False) if frugal else self._apply
+
+        def step(
+            u: Tensor, change: Tensor, momentum: Number, gain: Number, scale: Tensor, *edges: Tensor
+        ) -> list[Tensor]:
+            excess = apply(u, *edges) if source is None else apply(u, *edges) - source
+            if isinstance(gain, Tensor):
+                excess, gain = gain * excess, 1.0
+            change = torch.addcmul(momentum * change, scale, excess, value=-gain)
+            return [u + change, change]
+
+        fixed = self._scale, self._weights, self._neighbours
+        u, _ = repeated(step, [u, torch.zeros_like(u)], list(chebyshev(steps, lowest)), fixed)
         return u.unflatten(-1, self._space)
 
-    def _around(self, u: Tensor) -> Tensor:
-        return u.index_select(-1, self._neighbours).unflatten(-1, self._weights.shape[-2:])
+    def _apply(self, u: Tensor, weights: Tensor, neighbours: Tensor) -> Tensor:
+        def laplacian(x: Tensor) -> Tensor:
+            return (weights * (x.unsqueeze(-2) - _around(x, neighbours))).sum(-2)
 
-    def _laplacian(self, u: Tensor) -> Tensor:
-        return (self._weights * (u.unsqueeze(-2) - self._around(u))).sum(-2)
+        return laplacian(torch.add(laplacian(u), u, alpha=self._tension))
 
-    def _apply(self, u: Tensor) -> Tensor:
-        return self._laplacian(torch.add(self._laplacian(u), u, alpha=self._tension))
 
-    def _magnitude(self, x: Tensor) -> Tensor:
-        return self._weights.sum(-2) * x + (self._weights.abs() * self._around(x)).sum(-2)
+def _around(x: Tensor, neighbours: Tensor) -> Tensor:
+    return x.index_select(-1, neighbours).unflatten(-1, (-1, x.shape[-1]))

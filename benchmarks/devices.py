@@ -1,0 +1,119 @@
+"""What the tensor code asks of a GPU, and a check of results and times for someone who has one."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_ch import damage, inpaint
+from torch_ch._experiments.content import Table
+
+from .common import THREADS, best_seconds
+
+_CASES = (
+    ("steered", (64, 1, 28, 28)),
+    ("steered", (16, 3, 224, 224)),
+    ("steered", (1, 3, 1080, 1920)),
+    ("paper", (64, 1, 28, 28)),
+)
+
+
+class Counting(TorchDispatchMode):
+    launches = syncs = moved = 0
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = operator(*args, **(kwargs or {}))
+        self.syncs += operator.namespace == "torch_ch" or "local_scalar" in operator.name()
+        if not operator.is_view:
+            self.launches += 1
+            self.moved += sum(x.nbytes for x in tree_leaves((args, result)) if torch.is_tensor(x))
+        return result
+
+
+def launches() -> Table:
+    """The meta device has no values that Python could look at."""
+    rows = []
+    for side in (28, 256, 2048):
+        images = torch.empty(16, side, side, device="meta")
+        with Counting() as counted:
+            inpaint(images, backend="torch")
+        moved = round(counted.moved / images.numel(), -2)
+        rows.append(
+            [f"{side} x {side}", f"{counted.launches:,}", str(counted.syncs), f"{moved:,.0f}"]
+        )
+    header = ["Images", "Operations", "Of them, waits for the host", "Bytes moved for a pixel"]
+    return Table("Tensor code", header, rows)
+
+
+def _value_and_gradient(image: Tensor, mask: Tensor, **options: Any) -> list[Tensor]:
+    leaf = image.clone().requires_grad_()
+    result = inpaint(leaf, mask, **options)
+    return [result.detach().cpu(), torch.autograd.grad(result.square().sum(), leaf)[0].cpu()]
+
+
+def _finished(call: Callable[[], object], device: torch.device) -> None:
+    call()
+    if device.type != "cpu":
+        torch.accelerator.synchronize()
+
+
+def _captured(call: Callable[[], Tensor]) -> tuple[Callable[[], None], Tensor]:
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        result = call()
+    graph.replay()
+    return graph.replay, result.cpu()
+
+
+def _rows(preset: str, shape: tuple[int, ...], device: torch.device) -> list[list[str]]:
+    down, along = (torch.linspace(0, math.sqrt(size), size) for size in shape[-2:])
+    noise = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    image = (down[:, None] + along.cos()).sin() * 0.8 + 0.1 * noise
+    mask = damage.random_pixels((shape[0], 1, *shape[2:]), 0.5, seed=0)
+    expected = _value_and_gradient(image, mask, preset=preset)
+    moved = image.to(device), mask.to(device)
+    calls: dict[str, Callable[[], object]] = {}
+    found: dict[str, list[Tensor]] = {}
+    for backend in ("auto", "torch"):
+        options: dict[str, Any] = {"preset": preset, "backend": backend}
+        name = f"`{backend}`"
+        if backend == "auto":
+            name += f", which chose {inpaint(*moved, return_info=True, **options)[1].backend}"
+        calls[name] = partial(inpaint, *moved, **options)
+        # A large frame's gradient would not fit a small GPU.
+        small = image.numel() < 3e6
+        found[name] = (
+            _value_and_gradient(*moved, **options) if small else [inpaint(*moved, **options).cpu()]
+        )
+    if device.type == "cuda" and preset == "steered":
+        calls["CUDA graph"], result = _captured(partial(inpaint, *moved))
+        found["CUDA graph"] = [result]
+    seconds = best_seconds({x: partial(_finished, calls[x], device) for x in calls}, 3)
+    rows = []
+    for name, results in found.items():
+        pairs = zip(results, expected, strict=False)
+        errors = [f"{(a - b).abs().mean() / b.abs().mean():.0e}" for a, b in pairs]
+        case = f"`{preset}`, {' x '.join(map(str, shape))}"
+        rows.append([case, name, f"{1e3 * seconds[name]:.1f}", *[*errors, ""][:2]])
+    return rows
+
+
+def check() -> Table:
+    """Without a GPU the CPU stands in, which shows only that the command works."""
+    torch.set_num_threads(THREADS)
+    device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    cases = _CASES if device.type != "cpu" else (_CASES[0], _CASES[-1])
+    rows = [row for case in cases for row in _rows(*case, device)]
+    note = (
+        f"The device is {device}, and the CPU has {THREADS} threads. Errors are the mean distance "
+        "from the CPU kernel's values, relative to their size. One above 1e-3 is a fault."
+    )
+    header = ["Half the pixels damaged", "Backend", "Milliseconds", "Error", "Gradient's error"]
+    return Table("Devices", header, rows, note)
