@@ -115,12 +115,9 @@ class LineLanes final : public Layout {
       if (cancelled(p_)) return;
       // Two lines share a neighbour, so each side has a round of its own.
       for (int j = 0; j < grid_.sides(); ++j) {
-        const V weight = splat<V>(side_weight(sweep->axis, j));
-        for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk&) {
-          for (int i = 0; i < bundle.length; ++i) {
-            add(grad_phi, bundle.at(i) + bundle.side[j], bundle.is_real(i) & (bundle.side[j] != 0),
-                weight * grad_sides_[bundle.packed + i]);
-          }
+        const T weight = side_weight(sweep->axis, j);
+        for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk& desk) {
+          add(bundle, bundle.side[j], weight, &grad_sides_[bundle.packed], grad_phi, desk);
         });
       }
       for (const StageGradient<V>& part : stage_parts_) {
@@ -245,24 +242,31 @@ class LineLanes final : public Layout {
   }
 
   static void read_own(const Bundle<V>& bundle, const T* field, V* out) {
-    Sources<V> own;
-    own.count = 1;
-    own.offset[0] = Indices{};
-    own.present[0] = ~Indices{};
-    own.weight[0] = 1;
-    read_cells(bundle, own, field, out);
+    read_cells(bundle, Sources<V>{1, {}, {~Indices{}}, {1}}, field, out);
   }
 
-  static CH_INLINE void add(T* field, Indices at, Indices wanted, V values) {
-    L::scatter(field, at, wanted, L::gather(field, at) + values);
+  // To the cells at `offset` from the bundle's. It is the same in every lane, or zero at a wall.
+  static void add(const Bundle<V>& bundle, Indices offset, T weight, const V* values, T* field,
+                  Desk& desk) {
+    Bundle<V> moved = bundle;
+    moved.used &= offset != 0;
+    int common = 0;
+    for (int lane = 0; lane < L::kCount; ++lane) common = moved.used[lane] ? offset[lane] : common;
+    if (!common) return;
+    moved.origin += common;
+    V* sum = desk.grad.data();
+    read_cells(bundle, Sources<V>{1, {offset}, {moved.used}, {1}}, field, sum);
+    for (int i = 0; i < bundle.length; ++i) sum[i] += weight * values[i];
+    write_cells(moved, sum, field);
   }
 
   void add_packed(const Buffer<V>& packed, void* field) {
     if (!field) return;
-    for_each_sweep([&](const Bundle<V>& bundle, Desk&) {
-      for (int i = 0; i < bundle.length; ++i) {
-        add(in_image<T>(field), bundle.at(i), bundle.is_real(i), packed[bundle.packed + i]);
-      }
+    for_each_sweep([&](const Bundle<V>& bundle, Desk& desk) {
+      V* sum = desk.grad.data();
+      read_own(bundle, in_image<T>(field), sum);
+      for (int i = 0; i < bundle.length; ++i) sum[i] += packed[bundle.packed + i];
+      write_cells(bundle, sum, in_image<T>(field));
     });
   }
 

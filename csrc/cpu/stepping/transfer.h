@@ -1,8 +1,8 @@
 // Moves a bundle's cells between an image and vectors.
 //
 // A hardware gather costs about as much as a cell's whole Newton update, and a cell needs three and
-// a scatter. So with AVX-512 floats, rows are transposed in blocks and adjacent columns are
-// permuted.
+// a scatter. So rows are transposed in blocks, and adjacent columns are permuted. Only AVX-512
+// floats can do that for lines of different lengths.
 #pragma once
 
 #include "bundles.h"
@@ -23,23 +23,71 @@ CH_INLINE V ones_where(typename Lanes<V>::Indices condition) {
   return __builtin_convertvector(-condition, V);
 }
 
+// Whether no lane has padding, and the lines are rows or every other column.
+template <class V>
+bool is_regular(const Bundle<V>& b) {
+  bool regular = true;
+  for (int lane = 0; lane < Lanes<V>::kCount; ++lane) {
+    regular &= b.begin[lane] == 0 && b.end[lane] == b.length;
+    regular &= b.stride == 1 || (b.used[lane] && b.origin[lane] == b.origin[0] + 2 * lane);
+  }
+  return regular;
+}
+
 // `out` has room for the bundle's length rounded up to whole vectors. Padding gets finite values.
 template <class V>
 void read_cells(const Bundle<V>& bundle, const Sources<V>& from, const Real<V>* field, V* out) {
+  constexpr int kLanes = Lanes<V>::kCount;
+  const bool regular = is_regular(bundle);
+  const std::ptrdiff_t length = bundle.length, stride = bundle.stride;
   for (int j = 0; j < from.count; ++j) {
     const V weight = from.weight[j] * ones_where<V>(from.present[j]);
-    for (int i = 0; i < bundle.length; ++i) {
-      const V value = Lanes<V>::gather(field, bundle.at(i) + from.offset[j]);
-      out[i] = (j ? out[i] : V{}) + weight * value;
+    const auto add = [=](std::ptrdiff_t i, V value)
+                         CH_LAMBDA { out[i] = (j ? out[i] : V{}) + weight * value; };
+    const auto start = bundle.origin + from.offset[j];
+    std::ptrdiff_t i = 0;
+    for (; regular && stride == 1 && i + kLanes <= length; i += kLanes) {
+      V block[kLanes];
+#pragma GCC unroll 8
+      for (int lane = 0; lane < kLanes; ++lane) block[lane] = load(field + start[lane] + i);
+      transpose(block);
+#pragma GCC unroll 8
+      for (int k = 0; k < kLanes; ++k) add(i + k, block[k]);
     }
+    // Between the later sides' cells lie those that other threads write.
+    if (regular && stride > 1 && j < 2 &&
+        Lanes<V>::all_at_most(splat<V>(1), ones_where<V>(from.present[j]))) {
+      // The second vector ends with the last lane's cell.
+      for (const Real<V>* row = field + start[0]; i < length; ++i, row += stride) {
+        const V second = load(row + kLanes - 1);
+        add(i, picked<0, 2>(load(row), picked<1>(second, second)));
+      }
+    }
+    for (; i < length; ++i) add(i, Lanes<V>::gather(field, bundle.at(i) + from.offset[j]));
   }
 }
 
 template <class V>
 void write_cells(const Bundle<V>& bundle, const V* values, Real<V>* field) {
-  for (int i = 0; i < bundle.length; ++i) {
-    Lanes<V>::scatter(field, bundle.at(i), bundle.is_real(i), values[i]);
+  constexpr int kLanes = Lanes<V>::kCount;
+  const bool regular = is_regular(bundle);
+  const std::ptrdiff_t length = bundle.length, stride = bundle.stride;
+  std::ptrdiff_t i = 0;
+  for (; regular && stride == 1 && i + kLanes <= length; i += kLanes) {
+    V block[kLanes];
+    std::copy_n(values + i, kLanes, block);
+    transpose(block);
+#pragma GCC unroll 8
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (bundle.used[lane]) store(field + bundle.origin[lane] + i, block[lane]);
+    }
   }
+  for (; regular && stride > 1 && i < length; ++i) {
+    Real<V>* row = field + bundle.origin[0] + i * stride;
+#pragma GCC unroll 8
+    for (int lane = 0; lane < kLanes; ++lane) row[2 * lane] = values[i][lane];
+  }
+  for (; i < length; ++i) Lanes<V>::scatter(field, bundle.at(i), bundle.is_real(i), values[i]);
 }
 
 #if defined(__AVX512F__)
