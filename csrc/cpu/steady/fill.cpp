@@ -80,13 +80,13 @@ void fill_images(ChImages& images, const ChFill& fill) {
         }
       });
 
-  // Whole images go to a thread for as long as every thread gets one. A picture's channels stay
-  // together if that leaves no thread idle for long, as they share all that depends on the mask.
+  // Whole pictures go to a thread for as long as every thread gets one. Their channels share all
+  // that depends on the mask alone, so they stay together unless that would leave a thread idle.
   const int64_t alike = images.mask && images.mask_repeat <= kMostChannels ? images.mask_repeat : 1;
   const int64_t round = alike * team.size();
-  const int64_t together = images.count % round == 0 || images.count >= 4 * round ? alike : 1;
-  const int64_t shared = cells > kLargestAlone ? images.count % (together * team.size()) : 0;
+  const int64_t shared = cells > kLargestAlone ? images.count % round : 0;
   const int64_t apart = images.count - shared;
+  const int64_t together = apart % round == 0 || apart >= 4 * round ? alike : 1;
   const int64_t per_task =
       together * max<int64_t>(1, min(apart / (8 * team.size()), (1 << 13) / cells) / together);
   std::vector<std::unique_ptr<Worker>> workers(team.size());

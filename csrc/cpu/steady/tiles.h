@@ -29,6 +29,10 @@ class Tiles {
     team.for_each(size(), [&](int64_t k, int rank) {
       layouts_[k].plan(lattice, movable, cores_[k].cells, halo, lanes, scratch_[rank]);
     });
+    // The longest come first, so that no thread is left to finish alone.
+    std::stable_sort(
+        layouts_.begin(), layouts_.begin() + size(),
+        [](const Layout& a, const Layout& b) { return a.vectors(kWithin2) > b.vectors(kWithin2); });
   }
 
  private:
@@ -72,14 +76,15 @@ class Tiles {
     }
   }
 
-  // Halves the fullest tile while the other threads would wait for it. The fullest then come first.
+  // Halves the fullest tile while the other threads would wait for it.
   void share_out(const Lattice& lattice, const uint8_t* movable, int threads) {
     int64_t total = 0;
     for (const Core& core : cores_) total += core.movable;
     while (!cores_.empty()) {
-      std::stable_sort(cores_.begin(), cores_.end(),
-                       [](const Core& a, const Core& b) { return a.movable > b.movable; });
-      const auto [cells, count] = cores_[0];
+      Core& fullest =
+          *std::max_element(cores_.begin(), cores_.end(),
+                            [](const Core& a, const Core& b) { return a.movable < b.movable; });
+      const auto [cells, count] = fullest;
       const int side = max(cells.height(), cells.width());
       if (0.8 * count * threads <= total || side <= kLeastToCut) return;
       Rect first = cells, second = cells;
@@ -88,7 +93,7 @@ class Tiles {
       } else {
         first.right = second.left = (cells.left + side / 2) / 16 * 16;  // whole vectors
       }
-      cores_[0] = around_movable(lattice, movable, first);
+      fullest = around_movable(lattice, movable, first);
       cores_.push_back(around_movable(lattice, movable, second));
     }
   }

@@ -297,18 +297,20 @@ class Weights {
     };
     layout_.for_each_run(margin, [&](const Run run) CH_LAMBDA {
       Spot at = run.first;
+      const V inside = first_lanes<V>(layout_.to_row_end(at) - 1);
       V first = along(at.below(-2)), second = along(at.below(-1)), third = along(at);
       V fourth = along(at.below());
       for (int rows = run.rows; rows > 0; --rows, at = at.below()) {
         const std::ptrdiff_t i = at.own;
         const V fifth = along(at.below(2));
         const V ends = kWalled ? first * whole[i - 1] + fifth * whole[i + 1] : first + fifth;
-        to[i] = kDown ? (third + (second + fourth) + ends) * whole[i] : third;
+        to[i] = kDown ? (third + (second + fourth) + ends) * (kWalled ? whole[i] : inside) : third;
         first = second;
         second = third;
         third = fourth;
         fourth = fifth;
       }
+      if (!kWalled && at.y == layout_.all().bottom) to[at.own - 1] = V{};
     });
   }
 
