@@ -35,16 +35,19 @@ class Passes final : public Solver<T> {
  private:
   struct Kind {
     explicit Kind(const ChVisit& visit)
-        : visit(visit), steps(chebyshev(visit.steps, visit.lowest)) {}
+        : visit(visit),
+          steps(chebyshev(visit.steps, visit.lowest)),
+          gains(chebyshev_gains(visit.steps, visit.lowest)) {}
     ChVisit visit;
     std::vector<ChebyshevStep> steps;
+    std::vector<double> gains;
   };
 
   Relaxation how(const Kind& kind, int depth) const {
     double tension = kind.visit.tension;
     for (int k = 0; k < min(depth, constants_.growing_levels); ++k)
       tension *= constants_.tension_growth;
-    return {kind.steps, tension, kind.visit.eta, kind.visit.blurs, constants_.steering};
+    return {kind.steps, kind.gains, tension, kind.visit.eta, kind.visit.blurs, constants_.steering};
   }
 
   void later_pass(Levels<T>& levels, int depth) {

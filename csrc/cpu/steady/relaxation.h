@@ -8,6 +8,7 @@ namespace ch {
 
 struct Relaxation {
   const std::vector<ChebyshevStep>& steps;
+  const std::vector<double>& gains;  // the same in the form that tiles take
   double tension, eta;
   int blurs;
   const ChSteering& steering;

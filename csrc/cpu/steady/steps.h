@@ -16,7 +16,7 @@ class Steps {
  public:
   using T = Real<V>;
 
-  static size_t arrays(size_t steps, bool taped) { return kFields + (taped ? 2 * steps + 1 : 3); }
+  static size_t arrays(size_t steps, bool taped) { return kFields + (taped ? 2 * steps : 2); }
 
   // The operands have the canvas's layout. With `taped`, every step is kept for `reverse`.
   void take(const Layout& layout, EdgesApart<V> edges, const V* movable, const V* excess,
@@ -57,9 +57,9 @@ class Steps {
     adjoint.values.assign_zeros(kAdjointFields * pitch_ + list_.overhang());
     adjoint.carries.assign_zeros(2 * rows_);
     const Reverse back{adjoint.values.data(), pitch_, adjoint.carries.data()};
-    const T gain = how.steps.back().gain;
+    const T gain = how.gains.back();
     const V *scale = field(kScale), *last = change();
-    V *pull = back.pull(steps_ - 1), *total = back[kByExcess], *by_bound = back[kByBound];
+    V *pull = back[kPull], *total = back[kByExcess], *by_bound = back[kByBound];
     list_.for_each([=](const Spot& at, int i) CH_LAMBDA {
       const V scaled = scale[i] > 0 ? scale[i] * by_change[at.own] : V{};
       total[i] = pull[i] = -gain * scaled;
@@ -81,13 +81,7 @@ class Steps {
 
  private:
   enum Field { kWeights, kScale = kEdges, kSource, kFields };
-  enum AdjointField {
-    kByExcess = kEdges,
-    kByBound,
-    kByPotential,
-    kPulls,
-    kAdjointFields = kPulls + 2
-  };
+  enum AdjointField { kByExcess = kEdges, kByBound, kByPotential, kPull, kAdjointFields };
 
   using Listed = typename Packing<V>::Listed;
   using Part = typename Packing<V>::Part;
@@ -99,13 +93,12 @@ class Steps {
     V* carries;
 
     V* operator[](int field) const { return values + field * pitch + 1; }
-    V* pull(int step) const { return (*this)[kPulls + step % 2]; }
     EdgesTogether<V> by_edges() const { return {values + kEdges}; }
   };
 
   V* field(int k) const { return values_.data() + k * pitch_ + 1; }
   EdgesTogether<V> weights() const { return {values_.data() + kEdges}; }
-  V* change(int step) const { return field(kFields + (taped_ ? steps_ + step : 1 + step % 2)); }
+  V* change(int step) const { return field(kFields + (taped_ ? steps_ + step - 1 : 1)); }
   V* potential(int step) const { return field(kFields + (taped_ ? step : 0)); }
   V* inner_bounds() const { return potential(0); }
   V* carry(int which) const { return carries_.data() + which * rows_; }
@@ -114,12 +107,6 @@ class Steps {
   // A tape outgrows the caches, so each step fetches its part for the next, two rows further up.
   static CH_INLINE void fetch(const Listed& at, const V* array) {
     __builtin_prefetch(&at.in(array - 2), 0, 2);
-  }
-
-  // The share of the last step's move that this one repeats.
-  static double inertia(const Relaxation& how, size_t step) {
-    if (step >= how.steps.size()) return 0;
-    return how.steps[step].momentum * how.steps[step].gain / how.steps[step - 1].gain;
   }
 
   // Calls visit(edge, whether it touches a movable cell).
@@ -149,15 +136,14 @@ class Steps {
 
   // Gershgorin's bound on each row gives the scale. From zero, the step needs no product.
   CH_OUTLINE void take_first_step(const Relaxation& how) const {
-    const T tension = how.tension, gain = how.steps[0].gain;
+    const T tension = how.tension, gain = how.gains[0];
     V *scale = field(kScale), *source = field(kSource), *inner = inner_bounds();
-    V *before = change(0), *after = change(1);
+    V* after = change(1);
     magnitudes(scale, carry(0), [=](const Listed& at, V sum, const auto& movable) CH_LAMBDA {
       at.in(inner) = sum + tension * movable.upper_left;
     });
     magnitudes(inner, carry(1), [=](const Listed& at, V bound, const auto&) CH_LAMBDA {
       at.in(scale) = at.in(scale) * bound > 0 ? reciprocal(bound) : V{};
-      at.in(before) = V{};
       at.in(source) *= at.in(scale);
       at.in(after) = -gain * at.in(source);
     });
@@ -175,16 +161,14 @@ class Steps {
 
   template <bool kTaped>
   CH_OUTLINE void move(const Relaxation& how, int step, const Part& part) const {
-    const T kept = inertia(how, step), gain = how.steps[step].gain;
+    const T gain = how.gains[step];
     const V *scale = field(kScale), *source = field(kSource);
-    const V *before = change(step - 1), *now = change(step);
+    const V* now = change(step);
     V *after = change(step + 1), *next = change(min(step + 2, steps_));
     product(potential(step), carry(1), part, [=](const Listed& at, V sum, const auto&) CH_LAMBDA {
       if (kTaped) fetch(at, next);
-      const V own = held(at.in(now));
-      const V coasting = multiply_add(kept - V{}, own - at.in(before), own);
       at.in(after) =
-          multiply_add(-gain - V{}, multiply_add(at.in(scale), sum, at.in(source)), coasting);
+          multiply_add(-gain - V{}, multiply_add(at.in(scale), sum, at.in(source)), at.in(now));
     });
   }
 
@@ -204,25 +188,20 @@ class Steps {
 
   CH_OUTLINE void undo_move(const Reverse& back, int step, const Part& part) const {
     V* out = back[kByPotential];
-    undo_product(back, back.pull(step), potential(step), back.carries, part,
+    undo_product(back, back[kPull], potential(step), back.carries, part,
                  [=](const Listed& at, V sum, V, V) CH_LAMBDA { at.in(out) = sum; });
   }
 
   CH_OUTLINE void undo_potential(const Reverse& back, const Relaxation& how, int step,
                                  const Part& part) const {
-    const double own_gain = how.steps[step - 1].gain;
-    const double later_gain = how.steps[min(step + 1, steps_ - 1)].gain;
-    const T tension = how.tension, gain = own_gain;
-    const T of_now = (1 + inertia(how, step)) * own_gain / how.steps[step].gain;
-    const T of_later = inertia(how, step + 1) * own_gain / later_gain;
-    const V *scale = field(kScale), *now = back.pull(step);
-    V *earlier = back.pull(step - 1), *total = back[kByExcess], *by_bound = back[kByBound];
+    const T tension = how.tension, gain = how.gains[step - 1],
+            kept = how.gains[step - 1] / how.gains[step];
+    const V* scale = field(kScale);
+    V *pulls = back[kPull], *total = back[kByExcess], *by_bound = back[kByBound];
     undo_product(back, back[kByPotential], change(step), back.carries + rows_, part,
                  [=](const Listed& at, V sum, V by_potential, V old) CH_LAMBDA {
                    const V scaled = at.in(scale) * (sum + tension * by_potential);
-                   // Until now `earlier` held the pull of the step after this one.
-                   const V pull = of_now * at.in(now) - of_later * at.in(earlier) - gain * scaled;
-                   at.in(earlier) = pull;
+                   const V pull = at.in(pulls) = kept * at.in(pulls) - gain * scaled;
                    at.in(total) += pull;
                    at.in(by_bound) -= scaled * old;
                  });
@@ -247,7 +226,7 @@ class Steps {
 
   CH_OUTLINE void reverse_scale(const Reverse& back) const {
     const EdgesTogether<V> by_edges = back.by_edges(), w = weights();
-    V *by_inner = back[kByPotential], *movable = back.pull(0);
+    V *by_inner = back[kByPotential], *movable = back[kPull];
     const V *scale = field(kScale), *by_bound = back[kByBound];
     magnitudes(by_bound, back.carries, [=](const Listed& at, V sum, const auto&) CH_LAMBDA {
       at.in(by_inner) = sum;

@@ -1,8 +1,6 @@
 // A steered visit to a plane, tile by tile.
 #pragma once
 
-#include <deque>
-
 #include "../status.h"
 #include "levels.h"
 #include "tile.h"
@@ -103,7 +101,7 @@ class TiledVisits {
  private:
   // A visit keeps its tiles with all their steps, or if they would not fit, only its start.
   struct Record {
-    std::deque<Tile<V>> tiles;
+    std::vector<Tile<V>> tiles;
     size_t bytes = 0;
     Buffer<T> start;
   };
@@ -148,7 +146,7 @@ class TiledVisits {
   std::vector<Tile<V>> tiles_;  // by thread, as are the adjoints
   std::vector<typename Tile<V>::Adjoint> adjoints_;
   std::vector<Patch<V>> patches_;
-  std::deque<Record> records_;
+  std::vector<Record> records_;
   size_t recorded_ = 0;
 };
 

@@ -2,8 +2,6 @@
 // alone. Where they are cut does not change a bit of the fill, but it orders a gradient's sums.
 #pragma once
 
-#include <deque>
-
 #include "layout.h"
 
 namespace ch {
@@ -116,7 +114,7 @@ class Tiles {
   }
 
   std::vector<Core> cores_;
-  std::deque<Layout> layouts_;
+  std::vector<Layout> layouts_;
   std::vector<Layout::Scratch> scratch_;  // by thread
 };
 
