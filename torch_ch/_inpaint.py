@@ -186,7 +186,7 @@ def given(options: Options) -> dict[str, Any]:
         for name, value in options.items()
         if value is not None
         and (not name.startswith("return_") or value)
-        and not (name == "grain" and isinstance(value, numbers.Real) and value == 0)
+        and not (name == "grain" and isinstance(value, (float, numbers.Real)) and value == 0)
     }
 
 

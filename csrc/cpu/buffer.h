@@ -45,11 +45,17 @@ class Buffer {
     count_ = count;
   }
 
-  // The same with room to spare, for sizes that creep up. Returns the new size if it has changed.
-  size_t grow(size_t count) {
-    if (count <= count_) return 0;
-    reserve(std::max(count, count_ + count_ / 2));
-    return count_;
+  // The same for sizes that creep up. Spare room costs nothing until it is touched.
+  void grow(size_t count) {
+    if (count > count_) reserve(count + count / 2);
+  }
+
+  // The same, and whatever has never been written is zero.
+  void grow_with_zeros(size_t count) {
+    if (count > count_) written_ = 0;
+    grow(count);
+    if (count > written_) std::fill(data() + written_, data() + count, T{});
+    written_ = std::max(written_, count);
   }
 
   void assign_zeros(size_t count) {
@@ -79,7 +85,7 @@ class Buffer {
   };
 #endif
   std::unique_ptr<T, Free> data_;
-  size_t count_ = 0;
+  size_t count_ = 0, written_ = 0;
 };
 
 }  // namespace ch

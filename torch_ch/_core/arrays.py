@@ -46,9 +46,8 @@ def as_image(name: str, value: Any, spatial_dims: int) -> Tensor:
 
 
 def _fits(x: Tensor, image: Tensor) -> bool:
-    return x.ndim == image.ndim and all(
-        x.shape[axis] == 1 or x.shape[axis] == image.shape[axis] for axis in range(x.ndim)
-    )
+    sizes = zip(x.shape, image.shape, strict=False)
+    return x.ndim == image.ndim and all(own == 1 or own == size for own, size in sizes)
 
 
 def with_rank(x: Tensor, rank: int) -> Tensor:

@@ -40,10 +40,10 @@ def _runs_in_the_open(inputs: FillInputs, settings: FillSettings) -> bool:
         return True
     if not _is_traceable(inputs, settings):
         return False
-    image = inputs.image
-    if in_onnx_export() or not _has_library(settings.backend, image.device):
+    image, device = inputs.image, inputs.image.device
+    if in_onnx_export() or not _has_library(settings.backend, device):
         return True
-    if image.device.type in HOSTS:
+    if device.type in HOSTS:
         return False
     if torch.compiler.is_compiling() or _is_captured(inputs):
         return True
@@ -91,7 +91,8 @@ def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
         checks.check_number("spacing", size)
     checks.check_size(image.shape[-dims:])
     for name, x in zip(FillInputs._fields[1:], inputs[1:], strict=True):
-        checks.check_fits(name, x, image.shape, image)
+        if x is not None:
+            checks.check_fits(name, x, image.shape, image)
 
 
 def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:

@@ -186,6 +186,7 @@ class Layout {
   void find_runs(Scratch& scratch) {
     for (int margin = 0; margin < kMargins; ++margin) {
       runs_[margin].clear();
+      runs_[margin].reserve(2 * strips_);
       starts_[margin].assign(strips_ + 1, 0);
     }
     for (int strip = 0; strip < strips_; ++strip) {

@@ -31,6 +31,7 @@ class Marked {
     team.for_each(extent.tasks(), [&](int64_t task, int) {
       std::vector<Part>& parts = parts_[task];
       parts.clear();
+      parts.reserve(64);
       extent.for_each_block_of(task, [&](int image, int z, int y, int x, int count) CH_LAMBDA {
         const size_t first = extent.row(image, z, y) + x;
         if (whole) return parts.push_back({{image, z, y, x, count}, uint32_t(first)});

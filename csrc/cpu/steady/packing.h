@@ -65,6 +65,8 @@ class Packing {
   CH_OUTLINE void plan(const Layout& layout) {
     layout_ = &layout;
     pieces_.clear();
+    pieces_.reserve(2 * layout.runs(kWithin1));
+    starts_.reserve(layout.strips() + 1);
     starts_.assign(1, 0);
     for (int strip = 0; strip < layout_->strips(); ++strip) {
       const Run *next = layout_->first_run(kWithin1, strip + 1), *other = next;

@@ -27,8 +27,7 @@ class Steps {
     taped_ = taped;
     pitch_ = pitch_for<V>(list_.size() + 2);
     // What an earlier tile left is finite, and is only ever multiplied by a cut edge.
-    const size_t needed = arrays(steps_, taped) * pitch_ + list_.overhang();
-    if (const size_t fresh = values_.grow(needed)) values_.assign_zeros(fresh);
+    values_.grow_with_zeros(arrays(steps_, taped) * pitch_ + list_.overhang());
     carries_.assign_zeros(2 * rows_);
     pack(edges, movable, excess);
     take_first_step(how);
