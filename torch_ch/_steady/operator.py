@@ -84,15 +84,15 @@ _has_library._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
-    image, dims = inputs.image, len(settings.spacing)
-    if not 1 <= dims <= min(3, image.ndim - settings.channels) or settings.passes < 1:
+    image, shape, dims = inputs.image, inputs.image.shape, len(settings.spacing)
+    if not 1 <= dims <= min(3, len(shape) - settings.channels) or settings.passes < 1:
         raise ValueError("spacing needs an entry for each of one to three axes, and passes one")
     for size in settings.spacing:
         checks.check_number("spacing", size)
-    checks.check_size(image.shape[-dims:])
-    for name, x in zip(FillInputs._fields[1:], inputs[1:], strict=True):
-        if x is not None:
-            checks.check_fits(name, x, image.shape, image)
+    checks.check_size(tuple(shape)[-dims:])
+    checks.check_fits("mask", inputs.mask, shape, image)
+    checks.check_fits("ignore", inputs.ignore, shape, image)
+    checks.check_fits("guess", inputs.guess, shape, image)
 
 
 def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:

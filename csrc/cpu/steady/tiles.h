@@ -28,9 +28,9 @@ class Tiles {
       layouts_[k].plan(lattice, movable, cores_[k].cells, halo, lanes, scratch_[rank]);
     });
     // The longest come first, so that no thread is left to finish alone.
-    std::stable_sort(
-        layouts_.begin(), layouts_.begin() + size(),
-        [](const Layout& a, const Layout& b) { return a.vectors(kWithin2) > b.vectors(kWithin2); });
+    std::sort(layouts_.begin(), layouts_.begin() + size(), [](const Layout& a, const Layout& b) {
+      return a.vectors(kWithin2) > b.vectors(kWithin2);
+    });
   }
 
  private:

@@ -36,10 +36,11 @@ class Transfer : public Coarsening {
     });
   }
 
-  // value(i) is a byte. Only plain planes and lines are done so; it returns whether this is one.
+  // value(i) is a byte. Only plain planes and lines with long rows are done so; it returns whether
+  // this is one.
   template <class Value>
   bool average_bytes(Value value, T* out) const {
-    if (!is_plain() || blocks_.depth > 1) return false;
+    if (!is_plain() || blocks_.depth > 1 || blocks_.width < 64) return false;
     const Extent blocks = blocks_.halved();
     blocks.for_each_block(*team_, [&](int image, int z, int y, int x, int count) {
       halve_bytes(blocks_, {image, z, y, x, count}, value, out + blocks.row(image, z, y) + x);

@@ -36,7 +36,8 @@ bool is_regular(const Bundle<V>& b) {
 
 // `out` has room for the bundle's length rounded up to whole vectors. Padding gets finite values.
 template <class V>
-void read_cells(const Bundle<V>& bundle, const Sources<V>& from, const Real<V>* field, V* out) {
+CH_OUTLINE void read_cells(const Bundle<V>& bundle, const Sources<V>& from, const Real<V>* field,
+                           V* out) {
   constexpr int kLanes = Lanes<V>::kCount;
   const bool regular = is_regular(bundle);
   const std::ptrdiff_t length = bundle.length, stride = bundle.stride;
@@ -68,7 +69,7 @@ void read_cells(const Bundle<V>& bundle, const Sources<V>& from, const Real<V>* 
 }
 
 template <class V>
-void write_cells(const Bundle<V>& bundle, const V* values, Real<V>* field) {
+CH_OUTLINE void write_cells(const Bundle<V>& bundle, const V* values, Real<V>* field) {
   constexpr int kLanes = Lanes<V>::kCount;
   const bool regular = is_regular(bundle);
   const std::ptrdiff_t length = bundle.length, stride = bundle.stride;
