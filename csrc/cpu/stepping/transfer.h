@@ -140,12 +140,14 @@ inline void read_cells(const Bundle<Floats>& bundle, const Sources<Floats>& from
       Floats block[16] = {};
       for (int j = 0; j < from.count; ++j) {
         const FloatIndices start = bundle.origin + from.offset[j], bits = real & from.present[j];
+#pragma GCC unroll 16
         for (int lane = 0; lane < 16; ++lane) {
           block[lane] +=
               from.weight[j] * _mm512_maskz_loadu_ps(bits[lane], field + start[lane] + first);
         }
       }
       transpose(block);
+#pragma GCC unroll 16
       for (int k = 0; k < 16; ++k) out[first + k] = block[k];
     }
   } else if (is_comb(bundle)) {
@@ -172,8 +174,10 @@ inline void write_cells(const Bundle<Floats>& bundle, const Floats* values, floa
     for (int first = 0; first < bundle.length; first += 16) {
       const FloatIndices bits = real_bits(bundle, first);
       Floats block[16];
+#pragma GCC unroll 16
       for (int k = 0; k < 16; ++k) block[k] = values[first + k];
       transpose(block);
+#pragma GCC unroll 16
       for (int lane = 0; lane < 16; ++lane) {
         _mm512_mask_storeu_ps(field + bundle.origin[lane] + first, bits[lane], block[lane]);
       }
