@@ -9,7 +9,6 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import skimage.data
@@ -26,7 +25,7 @@ from .common import best_seconds, half_damaged_digits, scratched_patent
 _BATCH = 2048
 # docs/performance.md counts them. The default relaxes the digit and its first coarse level.
 _OPERATIONS_PER_DIGIT: dict[Preset, int] = {
-    "steered": 48 * (784 + 196) * 29,
+    "steered": 42 * (784 + 196) * 29,
     "multiscale": 0,
     "paper": 48 * 784 * 2 * 60,
 }
@@ -56,7 +55,9 @@ def headline() -> Table:
     calls: dict[Any, Callable[[], object]] = {
         "digits": partial(fill_each, "telea", pixels[:512], masks[:512]),
         "page": partial(fill_each, "telea", page[None], scratches[None]),
-        "peak": partial(torch.mm, matrix, matrix),
+        "mm": partial(torch.mm, matrix, matrix),
+        # MKL leaves AVX-512 unused on AMD's processors, and oneDNN does not.
+        "onednn": partial(torch.nn.functional.linear, *[matrix.to_mkldnn()] * 2),
     }
     for preset, kind, inputs in cases:
         call = partial(run, preset, inputs)
@@ -75,7 +76,7 @@ def headline() -> Table:
         ]
         for preset, kind, _ in cases
     ]
-    peak = 2 * 1024**3 / seconds["peak"]
+    peak = 2 * 1024**3 / min(seconds["mm"], seconds["onednn"])
     shares = [
         f"`{preset}` at {_BATCH * operations / seconds[preset, 'batch', builds[0]] / peak:.0%}"
         for preset, operations in _OPERATIONS_PER_DIGIT.items()
@@ -102,8 +103,11 @@ def _photograph(side: int) -> np.ndarray:
 
 
 def _with_build(build: str, call: Callable[[], object]) -> None:
-    with mock.patch.dict(os.environ, TORCH_CH_ISA=build):
+    os.environ["TORCH_CH_ISA"] = build  # to patch the whole environment would outlast a small call
+    try:
         call()
+    finally:
+        del os.environ["TORCH_CH_ISA"]
 
 
 def scratches() -> Table:
@@ -156,7 +160,7 @@ def threads() -> Table:
     }
     quiet = [best_seconds(calls, 1) for _ in range(10)]
     with _busy_processes(4):
-        busy = [best_seconds(calls, 1) for _ in range(3)]
+        busy = [best_seconds(calls, 1) for _ in range(5)]
     rows = [
         [
             name,

@@ -124,7 +124,7 @@ class Pool {
   template <class Ready>
   static void wait(Bed& bed, Ready ready) {
     using Clock = std::chrono::steady_clock;
-    for (const auto end = Clock::now() + std::chrono::microseconds(100); Clock::now() < end;) {
+    for (const auto end = Clock::now() + std::chrono::microseconds(500); Clock::now() < end;) {
       for (int spin = 0; spin < 16; ++spin) {
         if (ready()) return;
 #if defined(__SSE2__)
