@@ -84,7 +84,7 @@ class Tiles {
                             [](const Core& a, const Core& b) { return a.movable < b.movable; });
       const auto [cells, count] = fullest;
       const int side = max(cells.height(), cells.width());
-      if (0.8 * count * threads <= total || side <= kLeastToCut) return;
+      if (0.7 * count * threads <= total || side <= kLeastToCut) return;
       Rect first = cells, second = cells;
       if (side == cells.height()) {
         first.bottom = second.top += side / 2;
