@@ -48,7 +48,7 @@ def _batch(shape: tuple[int, ...], backward: bool, options: dict[str, Any]) -> f
     masks = torch.empty(shape, dtype=torch.bool).bernoulli_()
 
     def run(images: torch.Tensor, masks: torch.Tensor) -> None:
-        result = inpaint(images, masks, preset="paper", **options)
+        result = inpaint(images, masks, **{"preset": "paper", **options})
         if backward:
             result.sum().backward()
 
@@ -68,10 +68,13 @@ def batches() -> Table:
         )
     for side in (128, 256, 512):
         cases[f"Unsplit, one {side}² image"] = (1, side, side), False, {"scheme": "unsplit"}
+    for shape in ((16, 3, 224, 224), (1, 2048, 2048)):
+        name = f"`steered`, {' x '.join(map(str, shape))}, with backward"
+        cases[name] = shape, True, {"preset": "steered"}
     rows = [
         [name, f"{max(0, in_fresh_process(_batch, *case)):.1f}"] for name, case in cases.items()
     ]
-    return Table("Memory, paper preset, two threads", ["", "MB beyond input and output"], rows)
+    return Table("Memory, two threads", ["", "MB beyond input and output"], rows)
 
 
 def _page(filler: str, tiles: tuple[int, int], holes: str) -> list[str]:

@@ -2,7 +2,8 @@
 //
 // They find the change e of the movable cells, from zero, in L(L + kappa) e = -excess. Since e is
 // zero on all other cells, only the edges that touch a movable cell matter. So the vectors within
-// one of the damage are packed into a list, and the other edges are cut.
+// one of the damage are packed into a list, and the other edges are cut. A step is
+// e -= gain * scale * (L(L + kappa) e + excess), with the gains of `chebyshev_gains`.
 #pragma once
 
 #include "packing.h"
@@ -193,8 +194,8 @@ class Steps {
 
   CH_OUTLINE void undo_potential(const Reverse& back, const Relaxation& how, int step,
                                  const Part& part) const {
-    const T tension = how.tension, gain = how.gains[step - 1],
-            kept = how.gains[step - 1] / how.gains[step];
+    const T tension = how.tension, gain = how.gains[step - 1];
+    const T kept = how.gains[step - 1] / how.gains[step];
     const V* scale = field(kScale);
     V *pulls = back[kPull], *total = back[kByExcess], *by_bound = back[kByBound];
     undo_product(back, back[kByPotential], change(step), back.carries + rows_, part,
