@@ -121,9 +121,9 @@ def large_images() -> Table:
     return Table("A scratched page", ["", "Seconds", "MB, input included", "Wrong pixels"], rows)
 
 
-def _raster(ours: bool) -> list[str]:
+def _raster(ours: bool, dtype: str) -> list[str]:
     torch.set_num_threads(1)
-    ground = ndimage.zoom(elevation()[:320, :320], 6.4)
+    ground = ndimage.zoom(elevation()[:320, :320], 6.4).astype(dtype)
     mask = np.zeros(ground.shape, bool)
     for top, left in np.ndindex(4, 4):
         mask[175 + 512 * top :, 175 + 512 * left :][:162, :162] = True
@@ -136,6 +136,10 @@ def _raster(ours: bool) -> list[str]:
 
 
 def raster() -> Table:
-    names = {"`smooth`": True, "Biharmonic": False}
-    rows = [[name, *in_fresh_process(_raster, ours)] for name, ours in names.items()]
+    cases = {
+        "`smooth`": (True, "float32"),
+        "scikit-image's biharmonic": (False, "float32"),
+        "The same, given float64": (False, "float64"),
+    }
+    rows = [[name, *in_fresh_process(_raster, *case)] for name, case in cases.items()]
     return Table("A raster", ["", "Seconds", "MB, input included", "RMS error, metres"], rows)
