@@ -60,8 +60,9 @@ class TiledVisits {
 
   // With `taped`, `reverse` must undo the visits, the last first.
   void relax(Level<T>& level, const Relaxation& how, bool taped) {
-    // A gradient must not depend on the team, so a large level is cut for a usual one.
-    const int threads = !taped ? team_.size() : level.lattice.cells() > 1 << 17 ? 4 : 1;
+    // No result may depend on the team. Where the cuts could show, they are those for a usual one.
+    const int usual = level.lattice.cells() > 1 << 17 ? 4 : 1;
+    const int threads = kRoundsAlike && !taped ? team_.size() : usual;
     if (!level.is_tiled)
       level.tiles.plan(level.lattice, level.movable, halo_, Lanes<V>::kCount, threads, team_);
     level.is_tiled = true;
@@ -99,6 +100,10 @@ class TiledVisits {
   }
 
  private:
+  // Whether `multiply_add` is one instruction. If not, the compiler may fuse a run's first row
+  // otherwise than the rest.
+  static constexpr bool kRoundsAlike = sizeof(T) == 4 && kVectorBytes > 16;
+
   // A visit keeps its tiles with all their steps, or if they would not fit, only its start.
   struct Record {
     std::vector<Tile<V>> tiles;

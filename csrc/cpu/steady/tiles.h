@@ -1,5 +1,5 @@
 // Cuts a level into tiles around its movable cells. Like their layouts, they depend on the mask
-// alone. Where they are cut does not change a bit of the fill, but it orders a gradient's sums.
+// alone. Where they are cut changes at most the rounding.
 #pragma once
 
 #include "layout.h"
