@@ -26,20 +26,22 @@ class _Info(NamedTuple):
 
 
 class Info(_Info):
-    """What `return_info=True` adds. Arrays have the batch's shape, channels last of all.
+    """The named tuple that `return_info=True` adds to a result.
+
+    Its arrays have a value for each image, so they have the batch's shape, with channels last.
 
     Attributes:
         backend: "native" or "torch".
-        iterations: the most Newton iterations that one solve took; 1 for a linear preset.
-        residual: the largest error that Newton estimates it left in one solve; 0 for a linear
-            preset.
-        steps: (..., stages), the steps taken in each stage. For "steered", those of the first
-            pass and of all later ones; "textured" reports its steered start, and "smooth"
+        iterations: The most Newton iterations that one solve took, or 1 without time stepping.
+        residual: The largest error that Newton's method estimates it left in one solve, or 0
+            without time stepping.
+        steps: The steps taken in each stage, along a last axis. "steered" reports those of its
+            first pass and of all later ones, "textured" those of its steered start, and "smooth"
             takes none.
-        change: (..., steps), each step's L1 change; NaN for steps not taken. With
-            `return_history=True` only.
-        energy: like `change`, the free energy after each step.
-        preset: the preset that ran. It is no item of the tuple, which unpacks into six.
+        change: Each step's change in the L1 norm, along a last axis, with NaN for steps that were
+            not taken. It needs `return_history=True`.
+        energy: The free energy after each step, laid out like `change`.
+        preset: The preset that ran. It is not an item of the tuple, which unpacks into six.
     """
 
     __slots__ = ()

@@ -43,22 +43,36 @@ def evolve(
     tolerance: float | None = None,
     max_iterations: int = stepping.MAX_ITERATIONS,
 ) -> Any:
-    """Takes finite-volume steps, between walls without flux, of
+    """Advances a field under the Cahn-Hilliard equation, with the paper's finite-volume scheme::
 
         d(phi)/dt = div(M grad(H'(phi) - epsilon^2 laplace(phi))) + fidelity (target - phi).
 
-    Without fidelity every step conserves mass and never raises `free_energy`, for any `dt`. A
-    split scheme applies the fidelity in each sweep, so it acts `spatial_dims` times as strongly.
-    Gradients reach `phi`, `epsilon`, `dt`, `target` and `fidelity`.
+    Nothing flows through the borders. Without a fidelity, every step conserves mass and never
+    raises `free_energy`, for any `dt`. Gradients reach `phi`, `epsilon`, `dt`, `target` and
+    `fidelity`. The result and the errors are as in `inpaint`.
 
     Args:
-        phi: (*batch, *space), floating point.
-        dx: the cell size, one value or one for each spatial axis.
-        target, fidelity: numbers, or arrays that broadcast to `phi`.
-        mobility: "constant", or "degenerate", the upwind 1 - phi^2 that keeps |phi| <= 1.
-        potential: "double_well", or "logarithmic" with the temperatures `theta` and `theta_c`.
-
-    The other arguments, the result and the errors are as in `inpaint`.
+        phi: A floating-point tensor or NumPy array, with the shape `(*batch, *space)`.
+        epsilon: The width of an interface, as one value or one for each stage.
+        dt: The time step, as one value or one for each stage.
+        steps: The number of time steps, as one count or one for each stage.
+        dx: The size of a cell, as one value or one for each spatial axis.
+        target: What the fidelity pulls towards: a number, or an array that broadcasts to `phi`.
+        fidelity: How strongly it pulls, likewise. A split scheme applies it in the sweep along
+            each axis, so there it acts `spatial_dims` times as strongly.
+        mobility: M is "constant", or "degenerate": the upwind `1 - phi^2`, which keeps `phi`
+            within -1 and 1.
+        potential: H is "double_well" or "logarithmic".
+        theta: The temperature of the logarithmic potential.
+        theta_c: Its critical temperature.
+        scheme: "red_black" and "sequential" are split into rows and columns; "unsplit" is not.
+        spatial_dims: How many of the last axes are space: 1, 2 or 3.
+        backend: "native" is the compiled kernel, "torch" is tensor code, and "auto" chooses.
+        return_info: Whether to return an `Info` too.
+        stop_tolerance: A stage ends once a step changes a field by less than this in the L1 norm.
+        return_history: Whether to add each step's change and free energy to the `Info`.
+        tolerance: The error that Newton's method may leave in one solve.
+        max_iterations: The most Newton iterations in one solve.
 
     >>> import torch
     >>> phi = torch.linspace(-1, 1, 16, dtype=torch.float64) ** 2
@@ -120,8 +134,19 @@ def free_energy(
     theta: float = 0.3,
     theta_c: float = 1.0,
 ) -> Any:
-    """The discrete free energy of each field in (*batch, *space), with shape `batch`: the sum of
-    H(phi) over cells and of (epsilon^2 / 2) |grad phi|^2 over inner faces, times the cell volume.
+    """Returns the discrete free energy of each field, in an array of the batch's shape.
+
+    It sums `H(phi)` over the cells and `(epsilon^2 / 2) |grad phi|^2` over the faces between them,
+    times the volume of a cell.
+
+    Args:
+        phi: A floating-point tensor or NumPy array, with the shape `(*batch, *space)`.
+        epsilon: The width of an interface.
+        dx: The size of a cell, as one value or one for each spatial axis.
+        potential: H is "double_well" or "logarithmic".
+        spatial_dims: How many of the last axes are space: 1, 2 or 3.
+        theta: The temperature of the logarithmic potential.
+        theta_c: Its critical temperature.
 
     >>> import torch
     >>> free_energy(torch.tensor([[-1.0, 1.0]]), epsilon=0.5)

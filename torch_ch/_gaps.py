@@ -25,16 +25,21 @@ def narrow(mask: np.ndarray, max_gap: float, *, spatial_dims: int = 2) -> np.nda
 
 
 def narrow(mask: Array, max_gap: float, *, spatial_dims: int = 2) -> Array:
-    """The part of a mask that lies in gaps at most `max_gap` pixels across.
+    """Returns the part of a mask that lies in gaps at most `max_gap` pixels across.
 
-    It is what is added by closing the known pixels with a ball of that diameter. The mask is taken
-    to go on beyond the image as it is at the border, so a strip along the border is no gap.
+    That is what closing the known pixels with a ball of that diameter would add.
     `inpaint(image, narrow(mask, 8), ignore=mask)` fills the gaps and leaves the rest.
 
+    The mask is taken to go on beyond the image as it is at the border. So a stripe that runs out
+    of the image is a gap to its end, and a strip along the border is not a gap. If `max_gap` is
+    over an eighth of a side, and at least 64 (16 in a volume), bays that open to the border may be
+    filled further than the ball would fill them, but never beyond the known pixels' convex hull.
+
     Args:
-        mask: (*batch, *space), True or non-zero where damaged.
-        max_gap: in pixels. The time does not depend on it.
-        spatial_dims: how many trailing axes are space: 1, 2 or 3.
+        mask: True or non-zero where the image is damaged, with the shape `(*batch, *space)`.
+        max_gap: The widest gap, in pixels. The work is done on the CPU, and its time does not
+            depend on this.
+        spatial_dims: How many of the last axes are space: 1, 2 or 3.
 
     Returns:
         A bool array of the mask's kind, shape and device.

@@ -90,61 +90,68 @@ def inpaint(
     spacing: float | Sequence[float] | None = None,
     grain: float = 0.0,
 ) -> Any:
-    """Fills the damaged pixels of an image with a Cahn-Hilliard equation. By default it finds
+    """Fills the damaged pixels of an image by solving a Cahn-Hilliard equation.
+
+    By default it holds the known pixels still, and in the damage finds the steady state::
 
         L(Lu + kappa u) = 0,    L = -div(A grad),
 
-    in the damage, where A follows the image's own edges. `preset="paper"` steps the paper's
+    where A follows the image's own edges. `preset="paper"` takes the paper's time steps of::
 
         d(phi)/dt = laplace(phi^3 - phi - epsilon^2 laplace(phi)) + lambda (image - phi),
 
     where lambda is `fidelity` on known pixels and 0 on damaged ones. Gradients reach `image`,
-    `initial_guess`, `epsilon`, `dt` and `fidelity`.
+    `initial_guess`, `epsilon`, `dt` and `fidelity`. An option that is None is left to the preset.
 
     Args:
-        image: (*batch, *space), a tensor or NumPy array of any real dtype.
-        mask: True or non-zero where damaged. It has the spatial shape, or the image's rank with
-            axes of size 1, or is (N, *space) for an (N, C, *space) batch. Without it, NaN pixels
-            or a masked array's own mask are the damage.
+        image: A tensor or NumPy array of any real dtype, with the shape `(*batch, *space)`.
+        mask: True or non-zero where the image is damaged. It has the spatial shape, or the image's
+            rank with axes of size 1, or is `(N, *space)` for an `(N, C, *space)` batch. Without
+            it, the damage is the NaN pixels, or a masked array's own mask.
         preset: "steered" suits any picture. "textured" also restores patterns such as cloth and
             brick, and takes far longer. "smooth" is for terrain and other smooth fields. "paper"
-            is the paper's filter for MNIST, and "multiscale" its scheme from coarse to fine.
+            is the paper's filter for MNIST, and "multiscale" runs its scheme from coarse to fine.
             "auto" is "steered", or "multiscale" if an option of the time stepping is set.
-        value_range: the darkest and the lightest value.
-        spatial_dims: how many trailing axes are space: 1, 2 or 3.
-        channel_axis: an axis of channels elsewhere, such as -1 for H x W x C.
-        backend: "native", "torch", or "auto" for native where it applies.
-        return_info: also return the preset and backend that ran, and the work for each image.
+        value_range: The darkest and the lightest value. By default they are those of each image's
+            known pixels, or -1 and 1 for "paper".
+        spatial_dims: How many of the last axes are space: 1, 2 or 3.
+        channel_axis: The axis of colour, such as -1 for H x W x C or 1 for N x C x H x W.
         tone: "binary" sharpens the fill to two levels, "grey" never does, and "auto" decides for
-            each image. "labels" fills a class map with classes that it has.
-        passes: of "steered", 2 by default. More take longer and follow fine stripes further.
-            For "textured" it is the number of rounds, 4 by default.
-        grain: from 0 to 1, how much fine detail to borrow from like places nearby. A hole is then
-            harder to see, but its pixels are further from the truth.
-        ignore: shaped like a mask. These pixels are never read and come back as they were; nothing
-            flows across them. A pixel that is also in `mask` is filled.
-        spacing: the size of a pixel along each spatial axis.
+            each image. "labels" fills a class map with the classes that it has.
+        passes: How often "steered" finds the edges and fills along them, 2 by default. More take
+            longer, and follow fine stripes further. For "textured" it is the number of times that
+            it searches for look-alike patches, 4 by default.
+        grain: How much fine detail to borrow from similar places nearby, from 0 to 1. A hole is
+            then harder to see, but its pixels are further from the truth.
+        ignore: Pixels that are neither data nor damage, shaped like a mask. They are never read,
+            they come back as they were, and the fill does not cross them. A pixel that is also in
+            `mask` is filled.
+        spacing: The size of a pixel along each spatial axis. Only the ratios matter.
+        initial_guess: Where the damaged pixels start, in the image's units and shaped like a mask.
+        backend: "native" is the compiled kernel, "torch" is tensor code, and "auto" chooses.
+        return_info: Whether to return an `Info` too, which says what ran and how much work it took.
 
-    The options of the time stepping:
-        epsilon: the interface width, one value or one for each stage.
-        steps: time steps, one count or one for each stage.
-        dt: the time step, one value or one for each stage.
-        fidelity: a number, or a map shaped like a mask.
-        scheme: "red_black", the default, "sequential" or "unsplit".
-        initial_guess: where damaged pixels start, in the image's units and shaped like a mask.
-            `preset="steered"` takes it too.
-        stop_tolerance: ends a stage once a step changes an image's phi by less than this in the
-            L1 norm; `steps` is then the cap.
-        return_history: adds each step's change and free energy to the info.
-        tolerance: on Newton's error in each solve.
-        max_iterations: on Newton's iterations in each solve, damped ones included.
+    Other Parameters:
+        epsilon: The width of an interface, as one value or one for each stage. This option and
+            those below belong to "paper" and "multiscale", which take time steps in stages.
+        steps: The number of time steps, as one count or one for each stage.
+        dt: The time step, as one value or one for each stage.
+        fidelity: How strongly known pixels are held: a number, or a map shaped like a mask.
+        scheme: "red_black", the default, solves every other row or column at once. "sequential"
+            solves them in order, and "unsplit" solves the whole image together.
+        stop_tolerance: A stage ends once a step changes an image's phi by less than this in the
+            L1 norm. `steps` is then the most that it may take.
+        return_history: Whether to add each step's change and free energy to the `Info`.
+        tolerance: The error that Newton's method may leave in one solve.
+        max_iterations: The most Newton iterations in one solve, damped ones included.
 
     Returns:
-        An array of the image's kind, shape, dtype and device; with `return_info`, (that, info).
+        An array of the image's kind, shape, dtype and device. With `return_info`, it returns that
+        array and the `Info`.
 
     Raises:
-        ValueError, TypeError: for bad input, before any work.
-        ConvergenceError: if an iteration fails.
+        ValueError: If the input is bad. This and `TypeError` come before any work.
+        ConvergenceError: If an iteration fails.
 
     >>> import torch
     >>> image = torch.tensor([[0, 0, 255, 255]] * 5, dtype=torch.uint8)
@@ -186,6 +193,7 @@ def given(options: Options) -> dict[str, Any]:
         for name, value in options.items()
         if value is not None
         and (not name.startswith("return_") or value)
+        # float comes first because the test for a Real is slow, and every call makes it.
         and not (name == "grain" and isinstance(value, (float, numbers.Real)) and value == 0)
     }
 

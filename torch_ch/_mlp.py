@@ -4,7 +4,9 @@ from torch import Tensor, nn
 
 
 class MLP(nn.Module):
-    """784-64-64-10 with ReLU. Takes (N, 28, 28), (N, 1, 28, 28) or (N, 784); returns logits.
+    """The paper's classifier: layers of 784, 64, 64 and 10 units, with ReLU between them.
+
+    It takes digits as (N, 28, 28), (N, 1, 28, 28) or (N, 784), and returns (N, 10) logits.
 
     >>> import torch
     >>> MLP()(torch.zeros(3, 1, 28, 28)).shape

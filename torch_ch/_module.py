@@ -29,16 +29,18 @@ _LOG_LIMIT = 30.0  # keeps the exponential positive and finite wherever an optim
 
 
 class CHInpaint(nn.Module):
-    """Fills damaged pixels; `options` are those of `inpaint`.
+    """A layer that fills damaged pixels, as `inpaint` does.
 
     Args:
-        mask: used when `forward` gets none. It is a buffer, so it follows `.to()` and is saved
-            in the state dict. With no mask at all, NaN pixels are the damage.
-        learnable: makes `epsilon`, `dt` (one each per stage) and `fidelity` trainable. They are
+        mask: The damage, for calls that bring no mask of their own. It is a buffer, so it follows
+            `.to()` and is saved in the state dict. With no mask at all, NaN pixels are the damage.
+        learnable: Whether to train `fidelity`, and each stage's `epsilon` and `dt`. They are
             stored as logarithms, and so stay positive. They belong to the time stepping, so the
             preset "auto" is then "multiscale".
-        detect: kinds of damage for `damage.detect` to find in each image, beside any mask.
-        sensitivity, polarity: of that detection.
+        detect: The kinds of damage for `damage.detect` to find in each image, beside any mask.
+        sensitivity: How readily that detection marks a pixel, from 0 to 1.
+        polarity: Whether the damage to detect is "light", "dark" or "both".
+        **keywords: The options of `inpaint`.
 
     >>> from torch_ch import MLP
     >>> model = nn.Sequential(CHInpaint(torch.rand(28, 28) < 0.5), MLP())
@@ -100,20 +102,23 @@ class CHInpaint(nn.Module):
 
     @property
     def epsilon(self) -> Any:
-        """The value in use, or None for the preset's. So too `dt` and `fidelity`."""
+        """The interface width in use, or None if it is left to the preset."""
         return self._current().get("epsilon")
 
     @property
     def dt(self) -> Any:
+        """The time step in use, or None if it is left to the preset."""
         return self._current().get("dt")
 
     @property
     def fidelity(self) -> Any:
+        """The fidelity in use, or None if it is left to the preset."""
         return self._current().get("fidelity")
 
     def forward(
         self, image: Array, mask: Array | None = None, *, initial_guess: Array | None = None
     ) -> Any:
+        """Returns the filled image. A `mask` or `initial_guess` replaces the layer's own."""
         if mask is not None and is_tv_tensor(mask) and not torch.compiler.is_compiling():
             warnings.warn(
                 f"CHInpaint takes its second argument, a {type(mask).__name__}, for the damage. In "

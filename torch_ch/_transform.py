@@ -35,10 +35,15 @@ class _OnImages(v2.Transform):
 
 
 class RandomDamage(_OnImages):
-    """Sets the pixels of `generator(shape, *args, **kwargs)` to `fill`, in all channels.
+    """A torchvision v2 transform that damages images afresh, in all their channels.
 
-    The default fill is NaN, which `CHInpaint` takes for the damage. Each image of a batch gets its
-    own mask, drawn from torch's global generator.
+    Each image of a batch gets its own mask, drawn from torch's global generator.
+
+    Args:
+        generator: A function that makes a mask from a shape, such as `random_rows`.
+        *args: The arguments that it takes after the shape.
+        fill: The value of damaged pixels. `CHInpaint` takes the default, NaN, for the damage.
+        **kwargs: The generator's keyword arguments.
 
     >>> from torch_ch import damage
     >>> int(damage.RandomDamage(damage.random_rows, 8)(torch.zeros(1, 28, 28)).isnan().sum())
@@ -65,7 +70,10 @@ class RandomDamage(_OnImages):
 
 
 class Inpaint(_OnImages):
-    """`CHInpaint(mask, **options)` on the images of a sample. Without a mask, NaN is the damage.
+    """A torchvision v2 transform that fills the images of a sample, and passes its targets through.
+
+    `mask`, `detect`, `sensitivity`, `polarity` and the other `options` are those of `CHInpaint`.
+    Without a mask, NaN pixels are the damage.
 
     >>> from torch_ch import damage
     >>> both = v2.Compose([damage.RandomDamage(damage.random_rows, 8), damage.Inpaint()])

@@ -1,10 +1,11 @@
 """Finds damage with `detect`, picks its thin parts with `narrow`, and makes it from a seed.
 
-Every generator returns a bool mask of `shape`, True where damaged.
-`shape` is (*batch, height, width), and each image gets a mask of its own. With a `seed`, an
-image's mask depends on that seed and its index alone: the images are numbered from `index`, or
-`index` lists their numbers. So a data set has the same damage under any batch size or number of
-processes. Without one, torch's global generator supplies the seed.
+Each function that makes damage returns a bool mask of the given `shape`, True where damaged. The
+`shape` is `(*batch, height, width)`, and each image gets a mask of its own.
+
+With a `seed`, an image's mask depends only on that seed and on the image's number. The images are
+numbered from `index`, or `index` lists their numbers. So a data set has the same damage under any
+batch size or number of processes. Without a seed, torch's global generator supplies one.
 
 >>> masks = random_rows((4, 28, 28), 8, seed=0)
 >>> torch.equal(masks[3], random_rows((28, 28), 8, seed=0, index=3))
@@ -51,7 +52,7 @@ _STRIPES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 def random_rows(
     shape: Sequence[int], count: int, *, seed: int | None = None, index: _Index = 0
 ) -> Tensor:
-    """`count` different rows."""
+    """Damages `count` different rows, chosen at random."""
     batch, height, width = _split(shape)
     count = _options.count("count", count, 0, height)
     rows = _smallest(_uniform(batch, height, seed, index), count)
@@ -61,7 +62,7 @@ def random_rows(
 def random_pixels(
     shape: Sequence[int], fraction: float, *, seed: int | None = None, index: _Index = 0
 ) -> Tensor:
-    """`fraction` of the pixels, to the nearest whole number."""
+    """Damages a `fraction` of the pixels, from 0 to 1, rounded to a whole number of them."""
     batch, height, width = _split(shape)
     if _options.number("fraction", fraction, zero_allowed=True) > 1:
         raise ValueError(f"fraction must be from 0 to 1, got {fraction}; for 30 % pass 0.3")
@@ -70,8 +71,11 @@ def random_pixels(
 
 
 def stripes(shape: Sequence[int], pattern: str) -> Tensor:
-    """Stand-ins for the paper's fixed damages on 28 x 28 digits. Counting from 0, "A" is the rows
-    with i mod 5 in {1, 2}, "B" rows 12 to 15, "C" rows 12 to 16, and "D" columns 13 and 14."""
+    """Makes our stand-ins for the paper's four fixed damages on 28 x 28 digits.
+
+    Counting from 0, the `pattern` "A" is the rows whose number leaves 1 or 2 when divided by 5.
+    "B" is rows 12 to 15, "C" is rows 12 to 16, and "D" is columns 13 and 14.
+    """
     _, height, width = _split(shape)
     _options.check_choice("pattern", pattern, tuple(_STRIPES))
     return (
@@ -82,7 +86,7 @@ def stripes(shape: Sequence[int], pattern: str) -> Tensor:
 def box(
     shape: Sequence[int], size: int | tuple[int, int], *, seed: int | None = None, index: _Index = 0
 ) -> Tensor:
-    """A square, or a (height, width) rectangle, at a random place wholly inside the image."""
+    """Damages a box at a random place inside the image. `size` is a side, or (height, width)."""
     batch, *extents = _split(shape)
     draws = torch.from_numpy(_uniform(batch, 2, seed, index))
     inside = []
@@ -102,7 +106,7 @@ def scratches(
     seed: int | None = None,
     index: _Index = 0,
 ) -> Tensor:
-    """`count` straight lines between random points, `width` pixels wide or within that range."""
+    """Draws `count` straight lines between random points. `width` is in pixels, or a range."""
     batch, rows, columns = _split(shape)
     count = _options.count("count", count, 0)
     thinnest, thickest = (

@@ -27,51 +27,75 @@ def _size(text: str) -> tuple[int, int]:
     help="A classifier of your own, such as torchvision.models.resnet18 or my_file.MyNet.",
 )
 @click.option(
-    "--model-arg", multiple=True, metavar="NAME=VALUE", help="Its arguments; may be repeated."
+    "--model-arg",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="An argument for building the --model. It may be repeated.",
 )
-@click.option("--weights", type=_FILE, help="Its state dict.")
+@click.option(
+    "--weights", type=_FILE, help="A state dict, or a checkpoint, with the classifier's weights."
+)
 @click.option(
     "--mean",
     type=_numbers,
     metavar="R,G,B",
-    help="It gets (image - mean) / std, of the image in [0, 1]. By default these are a "
-    "checkpoint's own, or a torchvision, timm or transformers model's, and else 0 and 1.",
+    help="The classifier gets (image - mean) / std, of the image in [0, 1]. By default these are "
+    "a checkpoint's own, or a torchvision, timm or transformers model's, and else 0 and 1.",
 )
-@click.option("--std", type=_numbers, metavar="R,G,B", help="See --mean.")
+@click.option("--std", type=_numbers, metavar="R,G,B", help="The divisor in the formula of --mean.")
 @click.option(
     "--fill",
     "fills",
     multiple=True,
     metavar="NAME",
-    help="A column with this in front of the classifier: none, default, a preset, telea, "
-    "navier_stokes or biharmonic; may be repeated. Else a checkpoint's own, or the first two.",
+    help="Add a column with this fill in front of the classifier: none, default, a preset, telea, "
+    "navier_stokes or biharmonic. It may be repeated. Without it, a checkpoint uses its own fill, "
+    "and a --model is tested with none and default.",
 )
 @click.option(
     "--folder",
     type=click.Path(exists=True, file_okay=False),
     help="Images of your own, in a subfolder for each class.",
 )
-@click.option("--size", type=_size, metavar="SIDE|HxW", help="To scale and crop them to.")
-@click.option("--channels", type=click.IntRange(1), help="1 for grey, 3 for RGB.")
+@click.option(
+    "--size",
+    type=_size,
+    metavar="SIDE|HxW",
+    help="The size that the images of --folder are scaled and cropped to.",
+)
+@click.option(
+    "--channels",
+    type=click.IntRange(1),
+    help="Read the images of --folder as grey (1) or as RGB (3).",
+)
 @click.option(
     "--classes",
     type=click.Path(exists=True, dir_okay=False),
-    help="A text file with a name on each line, in the order of the model's outputs.",
+    help="A text file with a class name on each line, in the order of the model's outputs.",
 )
 @data_dir_option
 @dataset_option
 @seed_option
-@click.option("--devices", type=click.IntRange(1), default=1, help="Processes on each machine.")
-@click.option("--num-nodes", type=click.IntRange(1), default=1, help="Machines.")
-@click.option("--accelerator", default="cpu", help="As in Lightning's Trainer.")
+@click.option(
+    "--devices", type=click.IntRange(1), default=1, help="The number of processes on each machine."
+)
+@click.option("--num-nodes", type=click.IntRange(1), default=1, help="The number of machines.")
+@click.option(
+    "--accelerator", default="cpu", help="The kind of device, as Lightning's Trainer names it."
+)
 @click.option(
     "--batch-size",
     "eval_batch_size",
     type=click.IntRange(1),
     default=1024,
-    help="At most. It changes no mask.",
+    help="The most images in one batch. The damage does not depend on it.",
 )
-@click.option("--num-workers", type=click.IntRange(0), default=0, help="That load images.")
+@click.option(
+    "--num-workers",
+    type=click.IntRange(0),
+    default=0,
+    help="The number of worker processes that load images.",
+)
 def evaluate(
     checkpoints: tuple[Path, ...],
     model: str | None,

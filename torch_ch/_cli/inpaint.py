@@ -55,7 +55,13 @@ def _parsed_kinds(
 
 @click.command()
 @click.argument("images", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
-@click.option("-o", "--output", "--out", required=True, help="A file, or a folder for several.")
+@click.option(
+    "-o",
+    "--output",
+    "--out",
+    required=True,
+    help="The file to write, or a folder if there are several.",
+)
 @click.option(
     "--mask",
     type=click.Path(exists=True, path_type=Path),
@@ -64,7 +70,7 @@ def _parsed_kinds(
 @click.option(
     "--mask-threshold",
     type=click.FloatRange(0),
-    help="Mask values from this one up are damage; 1 suits labels and flags.",
+    help="Mask values from this one up are damage. Use 1 for a mask of labels or flags.",
 )
 @click.option(
     "--mask-color",
@@ -75,48 +81,59 @@ def _parsed_kinds(
     "--tolerance",
     type=click.FloatRange(0),
     default=0.0,
-    help="Of --mask-color, per channel, in the file's units.",
+    help="How far each channel may be from --mask-color, in the file's units.",
 )
-@click.option("--mask-nan", is_flag=True, help="NaN is damage. Implied if nothing else marks it.")
+@click.option(
+    "--mask-nan",
+    is_flag=True,
+    help="NaN is damage. This is the default if nothing else marks the damage.",
+)
 @click.option("--mask-alpha", is_flag=True, help="Transparent pixels are damage, and turn opaque.")
 @click.option(
     "--detect",
     multiple=True,
     metavar=f"[{'|'.join(sorted(get_args(Kind)))}]",
     callback=_parsed_kinds,
-    help="Find this kind of damage; may be repeated. See it with --compare and --save-mask.",
+    help="Find this kind of damage. It may be repeated. To see what was found, add --compare or "
+    "--save-mask.",
 )
 @click.option(
     "--sensitivity",
     type=click.FloatRange(0, 1),
-    help="Of --detect, 0.5 by default. More misses less, and marks more that is no damage.",
+    help="How readily --detect marks a pixel, 0.5 by default. A higher value misses less damage, "
+    "and marks more good pixels.",
 )
 @click.option(
     "--polarity",
     type=click.Choice(get_args(Polarity)),
-    help="Of --detect: whether the damage is lighter or darker than its ground; both by default.",
+    help="Whether --detect looks for damage that is lighter or darker than what surrounds it. By "
+    "default it looks for both.",
 )
-@click.option("--nodata", type=float, help="This value, or palette index, is not data.")
+@click.option(
+    "--nodata", type=float, help="This value, or palette index, marks pixels that hold no data."
+)
 @click.option("--holes-only", is_flag=True, help="Leave damage that touches the border.")
 @click.option(
     "--max-gap",
     type=click.IntRange(1),
     help="Fill only gaps of at most N pixels across, and leave wider damage.",
 )
-@click.option("--invert-mask", is_flag=True, help="Swap damaged and known.")
+@click.option("--invert-mask", is_flag=True, help="Swap the damaged and the known pixels.")
 @click.option("--dilate", type=click.IntRange(0), default=0, help="Grow the damage by N pixels.")
-@click.option("--volume", is_flag=True, help="A stack is one volume, and not separate pages.")
+@click.option("--volume", is_flag=True, help="Fill a stack as one volume, and not page by page.")
 @click.option(
     "--tone",
     type=click.Choice(get_args(Tone)),
     default="auto",
-    help="Two levels, smooth, or only the classes that the image has.",
+    help="'binary' sharpens the fill to two levels, 'grey' never does, and 'labels' uses only "
+    "the classes that the image has.",
 )
 @click.option(
     "--preset",
     type=click.Choice(get_args(Preset)),
     default="auto",
-    help="The solver. 'textured' restores patterns best, and takes longest.",
+    help="The method. 'auto' is 'steered', which suits any picture. 'textured' restores patterns "
+    "best and takes longest, and 'smooth' suits terrain.",
 )
 @click.option(
     "--grain",
@@ -124,9 +141,16 @@ def _parsed_kinds(
     default=0.0,
     help="How much fine detail to borrow from nearby, so that the fill is hard to see.",
 )
-@click.option("--passes", type=click.IntRange(1, 1000), help="More take longer, and fill better.")
 @click.option(
-    "--spacing", callback=_parsed_spacing, help="A pixel's size: Y,X, or Z,Y,X with --volume."
+    "--passes",
+    type=click.IntRange(1, 1000),
+    help="How often the fill is refined: by default twice, or four times for 'textured'. More "
+    "passes take longer, and follow fine stripes further.",
+)
+@click.option(
+    "--spacing",
+    callback=_parsed_spacing,
+    help="The size of a pixel, as Y,X or with --volume as Z,Y,X.",
 )
 @click.option(
     "--recursive", is_flag=True, help="Go into subfolders, and mirror them in the output."
@@ -138,14 +162,17 @@ def _parsed_kinds(
     "--format",
     "extension",
     type=click.Choice([suffix[1:] for suffix in WRITERS], case_sensitive=False),
-    help="For outputs that -o does not name; else each input's own.",
+    help="The format of outputs that -o does not name. The default is each input's own.",
 )
 @click.option(
     "--compare", is_flag=True, help="Also write a before/after picture, OUTPUT.compare.png."
 )
 @click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 @click.option(
-    "--max-pixels", type=click.IntRange(1), default=MAX_PIXELS, help="Refuse larger files."
+    "--max-pixels",
+    type=click.IntRange(1),
+    default=MAX_PIXELS,
+    help="Refuse a file that has more pixels than this.",
 )
 def inpaint(
     images: tuple[Path, ...],

@@ -56,13 +56,15 @@ def detect(
     """Finds damage, and returns a mask for `inpaint`.
 
     Args:
-        image: (*batch, height, width), a tensor or NumPy array of any real dtype and range.
+        image: A tensor or NumPy array of any real dtype and range, with the shape
+            `(*batch, height, width)`.
         kind: "pixels" for hot and dead pixels, cosmic rays and salt and pepper; "lines" for dead or
             striped rows and columns; "dust" for specks and short fibres on a scan; "hair" for long
             thin curves, however many; or a list of several.
-        sensitivity: from 0 to 1. More misses less damage, and marks more that is none.
-        polarity: "light" or "dark" if the damage is known to be lighter or darker than its ground.
-        channel_axis: the axis of colour, such as -1 for H x W x C or 1 for N x C x H x W. Dust and
+        sensitivity: From 0 to 1. A higher one misses less damage, and marks more good pixels.
+        polarity: "light" or "dark" if you know that the damage is lighter or darker than what
+            surrounds it, and else "both".
+        channel_axis: The axis of colour, such as -1 for H x W x C or 1 for N x C x H x W. Dust and
             hair are then found once for all channels. Without it, each plane is an image.
 
     Returns:

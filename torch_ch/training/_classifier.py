@@ -37,23 +37,25 @@ def for_a_checkpoint(*, names_classifier: bool) -> Iterator[None]:
 
 
 class ImageClassifier(LightningModule):
-    """`model(image, mask)` gives logits for (N, H, W) or (N, C, H, W) images in [-1, 1].
+    """A Lightning module that holds a classifier, with or without a fill in front of it.
 
     Args:
-        filter: the options of `CHInpaint`, or a name: default, a preset, telea,
-            navier_stokes or biharmonic. With None there is no filter, and damage is grey.
-        train_through_filter: else the filter is used in evaluation only, as in the paper.
-        guess_width: the channels of a network that predicts the filter's start, or without a
-            filter the fill itself; 0 for none.
-        reconstruction_weight: of the restored image's mean squared error in the loss.
-        learning_rate: Adam's.
-        one_cycle: warms up to `learning_rate` and anneals from it, and does not hold it.
-        classifier: from (N, C, H, W) to logits; a module, or its class_path and init_args. By
-            default the paper's MLP, for 28 x 28 grey.
-        frozen: the classifier is not trained, and stays in evaluation mode.
-        mean: the classifier gets (image - mean) / std, of the image in [0, 1]. One value, or one
-            for each channel. By default a torchvision, timm or transformers model's own, or 0.
-        std: likewise; by default the model's own, or 1.
+        filter: The fill, as a dict of the options of `CHInpaint` or as a name: none, default, a
+            preset, telea, navier_stokes or biharmonic. Without a fill, damaged pixels are grey.
+        train_through_filter: Whether the fill is used in training too. Otherwise it is used only in
+            evaluation, as in the paper.
+        guess_width: The number of channels in a small network that predicts where the fill starts,
+            or 0 for no such network. Without a filter, its prediction is the fill.
+        reconstruction_weight: The weight of the restored image's mean squared error in the loss.
+        learning_rate: The learning rate of Adam.
+        one_cycle: Whether to warm up to `learning_rate` and then anneal from it.
+        classifier: A module that takes (N, C, H, W) to logits, or its class_path and init_args.
+            The default is the paper's MLP, for 28 x 28 grey images.
+        frozen: Whether the classifier keeps its weights and stays in evaluation mode.
+        mean: The classifier gets (image - mean) / std, of the image in [0, 1]. Give one value, or
+            one for each channel. The default is a torchvision, timm or transformers model's own,
+            and else 0.
+        std: The divisor in that formula. The default is the model's own, and else 1.
     """
 
     # What an object that was pickled without these has.
@@ -106,8 +108,11 @@ class ImageClassifier(LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
-        """As Lightning's. A warning names a classifier from outside the known model libraries
-        before it is imported. With `classifier=`, nothing that the file names is imported."""
+        """Loads a checkpoint, as Lightning does.
+
+        A warning names a classifier from outside the known model libraries before it is imported.
+        With `classifier=`, nothing that the file names is imported.
+        """
         with for_a_checkpoint(names_classifier="classifier" not in kwargs):
             # Lightning's own instantiator would build any class that the file names.
             kwargs["_instantiator"] = None
@@ -139,7 +144,7 @@ class ImageClassifier(LightningModule):
         return f"The classifier gets a mean of {mean} and a std of {std}, which are {origin}."
 
     def restore(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
-        """What the classifier sees. Without a mask, NaN pixels are the damage."""
+        """Returns the filled images. Without a mask, NaN pixels are the damage."""
         mask = _aligned(image, mask)
         guess = None if self.guess is None else self.guess(image, mask)
         if self.filter is None:
@@ -149,6 +154,7 @@ class ImageClassifier(LightningModule):
         return self.filter(image, mask, initial_guess=guess)
 
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Fills (N, H, W) or (N, C, H, W) images in [-1, 1], and returns their logits."""
         return self._classify(self.restore(image, mask))
 
     def train(self, mode: bool = True) -> Self:

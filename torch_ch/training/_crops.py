@@ -24,13 +24,13 @@ class CropsDataModule(LightningDataModule):
     """Batches of whatever `example` makes of a crop.
 
     Args:
-        folder: of images, at any depth. If they exceed 1 GB, the middle of each is kept.
-        crop: the side of a training image.
-        batch_size: in each process.
-        crops_per_epoch: each is drawn afresh.
-        validation_share: of the images, which are held out.
-        seed: of the crops and their damage.
-        num_workers: of each DataLoader.
+        folder: A folder with images at any depth. If they exceed 1 GB, the middle of each is kept.
+        crop: The side of a training image, in pixels.
+        batch_size: The number of crops in a batch, in each process.
+        crops_per_epoch: The number of crops in an epoch. Each is drawn afresh.
+        validation_share: The share of the images that is held out.
+        seed: The seed of the crops and their damage.
+        num_workers: The number of worker processes of each DataLoader.
     """
 
     def __init__(

@@ -17,28 +17,33 @@ from ._sources import DigitSource, FolderSource
 
 
 class ImageDataModule(LightningDataModule):
-    """Batches of (undamaged images in [-1, 1], masks, labels, indices).
+    """A Lightning data module that serves digits, or a folder of images by class, with damage.
 
-    Digits and their masks are (N, 28, 28). A folder gives (N, C, H, W), with masks of (N, H, W).
+    A batch holds undamaged images in [-1, 1], their masks, their labels and their indices. Digits
+    and their masks are (N, 28, 28). A folder gives (N, C, H, W) images and (N, H, W) masks. For
+    validation, test and prediction there is a list of loaders, with one for each damage.
 
     Args:
         dataset: "mnist" or "fashion_mnist", unless there is a `folder`.
-        data_dir: a folder that holds it. Without one, TORCH_CH_DATA_DIR, or else a download.
-        train_damage: drawn afresh in each epoch. One of none, A, B, C, D, rows:COUNT,
-            pixels:FRACTION, band:FIRST:LAST, box:SIZE, or random for a mixture. Lengths are in
-            28ths of the image's side.
-        damage: for validation, test and prediction. As above, or "suite" for the nine damages.
-        batch_size: for training, in each process.
-        eval_batch_size: for everything else; fewer if the images are large.
-        validation_share: of the training set that is held out.
-        seed: of the damage and the order of the training images.
-        num_workers: of each DataLoader.
-        folder: has a subfolder of images for each class, or train, val and test with those.
-        size: a side, or height and width, that its images are scaled and cropped to. By default
-            their usual one, up to 224.
-        channels: 1 for grey or 3 for RGB. By default the most that any image has.
-        classes: the names in the order of the model's outputs, or a text file with one on each
-            line. By default the class folders, sorted.
+        data_dir: A folder that holds that data set. The default is TORCH_CH_DATA_DIR, and else a
+            download.
+        train_damage: The damage in training, drawn afresh in each epoch. It is one of none, A, B,
+            C, D, rows:COUNT, pixels:FRACTION, band:FIRST:LAST, box:SIZE, or random for a mixture.
+            Lengths are in 28ths of the image's side.
+        damage: The damage in validation, test and prediction. It is one of those, or "suite" for
+            the nine standard ones.
+        batch_size: The number of images in a training batch, in each process.
+        eval_batch_size: The number in any other batch. Large images get fewer.
+        validation_share: The share of the training set that is held out.
+        seed: The seed of the damage, and of the order of the training images.
+        num_workers: The number of worker processes of each DataLoader.
+        folder: A folder with a subfolder of images for each class, or with train, val and test
+            folders that have those.
+        size: The side, or the height and width, that its images are scaled and cropped to. The
+            default is their usual size, up to 224.
+        channels: 1 for grey or 3 for RGB. The default is the most that any image has.
+        classes: The names of the classes in the order of the model's outputs, or a text file with
+            one on each line. The default is the class folders, sorted.
     """
 
     # What an object that was pickled without these has.
@@ -83,6 +88,7 @@ class ImageDataModule(LightningDataModule):
 
     @property
     def digits(self) -> Digits:
+        """The `train_images`, `train_labels`, `test_images` and `test_labels`; images are uint8."""
         if self._digits is None:
             self._digits = load_digits(self._dataset, self._data_dir)
         return self._digits

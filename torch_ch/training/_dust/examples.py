@@ -25,7 +25,7 @@ class DustyCrops(CropsDataModule):
     """Gives a scan, where its light defects are, and what a mistake costs at each pixel.
 
     Args:
-        traced: a folder of masks of real dust, white on black. Without it, all defects are drawn.
+        traced: A folder of masks of real dust, white on black. Without it, all defects are drawn.
     """
 
     def __init__(self, folder: str, traced: str | None = None, **kwargs: Any) -> None:

@@ -24,8 +24,8 @@ class DustLearner(LightningModule):
     """Minimises the cost of mistakes, and writes weights.pt into the trainer's root folder.
 
     Args:
-        replayed: each batch gains this many earlier crops, on which there were false marks.
-        learning_rate: the peak of Muon's one cycle.
+        replayed: Each batch gains this many earlier crops, on which there were false marks.
+        learning_rate: The peak learning rate of the Muon optimiser's one cycle.
     """
 
     def __init__(self, replayed: int = 1, learning_rate: float = 0.015) -> None:

@@ -47,9 +47,9 @@ class FillLearner(LightningModule):
     """Maximises the PSNR in the damage, and writes weights.pt into the trainer's root folder.
 
     Args:
-        weights: a file to start from, such as train/weights/fill.pt.
+        weights: A file to start from, such as train/weights/fill.pt.
         solver: False trains the same network without the solver, as a baseline.
-        learning_rate: the peak of Adam's one cycle.
+        learning_rate: The peak learning rate of Adam's one cycle.
     """
 
     def __init__(
