@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import click
 import numpy as np
+import skimage.data
 import torch
 from PIL import Image
 
@@ -18,6 +19,7 @@ from torch_ch import damage
 from torch_ch._native.library import runnable_instruction_sets
 
 DOCS = Path(__file__).parents[1] / "docs"
+PICTURES = DOCS / "pictures"
 THREADS = torch.get_num_threads()  # as a user has them, before any benchmark sets its own
 Key = TypeVar("Key")
 
@@ -47,6 +49,26 @@ def scan(name: str) -> np.ndarray:
 def scratched_patent() -> tuple[np.ndarray, np.ndarray]:
     page = scan("patent.png")
     return page, damage.scratches(page.shape, 40, (3, 9), seed=0).numpy()
+
+
+def photograph(height: int, width: int) -> np.ndarray:
+    """One colour photograph, repeated to fill that size."""
+    tile = skimage.data.astronaut()
+    repeats = math.ceil(height / len(tile)), math.ceil(width / tile.shape[1]), 1
+    return np.tile(tile, repeats)[:height, :width].copy()
+
+
+def with_build(build: str, call: Callable[[], object]) -> None:
+    os.environ["TORCH_CH_ISA"] = build  # to patch the whole environment would outlast a small call
+    try:
+        call()
+    finally:
+        del os.environ["TORCH_CH_ISA"]
+
+
+def with_threads(count: int, call: Callable[[], object]) -> None:
+    torch.set_num_threads(count)
+    call()
 
 
 def best_seconds(calls: Mapping[Key, Callable[[], object]], rounds: int) -> dict[Key, float]:

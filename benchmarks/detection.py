@@ -122,7 +122,9 @@ def rays() -> Table:
         counts = f"{mask[~struck].sum():,}", f"{find(clean).sum():,}"
         rows.append([name, f"{100 * mask[struck].mean():.1f} %", *counts, f"{seconds[name]:.2f}"])
     return Table(
-        "Cosmic rays", ["", "Found", "Others marked", "Marked without the rays", "Seconds"], rows
+        "Cosmic rays",
+        ["", "Found", "Good pixels marked", "Marked in the frame without rays", "Seconds"],
+        rows,
     )
 
 
@@ -181,7 +183,7 @@ def false_marks() -> Table:
             erased.append(largest_erased(image, masks[-1]))
         harm = f"{sum(x >= 100 for x in erased)} of {len(paths)}", f"{max(erased):,}"
         rows.append([name, *(f"{x:.4f} %" for x in np.mean(shares, 0)), *harm])
-    header = ["", "Pixels and lines", "Hair", "Dust", "Dust erases 100 pixels", "Its largest piece"]
+    header = ["", "Pixels and lines", "Hair", "Dust", "Pictures harmed", "Largest piece, pixels"]
     return Table("Undamaged pictures", header, rows)
 
 

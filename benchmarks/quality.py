@@ -106,7 +106,7 @@ def on_kodak(fillers: Mapping[str, Filler], count: int | None = None) -> Table:
             scores.append(np.mean([psnr(e[m]) for e, m in zip(errors, masks, strict=True)]))
         each = 1e3 * (time.perf_counter() - start) / (len(images) * len(damages))
         rows.append([name, *(f"{x:.2f}" for x in (*scores, np.mean(scores))), f"{each:,.1f}"])
-    return Table("PSNR in the damage, dB", ["", *damages, "Mean", "ms a crop"], rows)
+    return Table("PSNR in the damage, dB", ["", *damages, "Mean", "ms for a crop"], rows)
 
 
 def digits() -> Table:

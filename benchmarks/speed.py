@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 import statistics
 import subprocess
 import sys
@@ -11,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import skimage.data
 import torch
 
 from torch_ch import damage, inpaint
@@ -20,10 +18,17 @@ from torch_ch._experiments.content import Table
 from torch_ch._native.library import runnable_instruction_sets
 from torch_ch._peers import PEERS, fill_each
 
-from .common import best_seconds, half_damaged_digits, scratched_patent
+from .common import (
+    best_seconds,
+    half_damaged_digits,
+    photograph,
+    scratched_patent,
+    with_build,
+    with_threads,
+)
 
 _BATCH = 2048
-# docs/performance.md counts them. The default relaxes the digit and its first coarse level.
+# docs/kernel.md counts them. The default relaxes the digit and its first coarse level.
 _OPERATIONS_PER_DIGIT: dict[Preset, int] = {
     "steered": 42 * (784 + 196) * 29,
     "multiscale": 0,
@@ -61,7 +66,7 @@ def headline() -> Table:
     }
     for preset, kind, inputs in cases:
         call = partial(run, preset, inputs)
-        calls |= {(preset, kind, build): partial(_with_build, build, call) for build in builds}
+        calls |= {(preset, kind, build): partial(with_build, build, call) for build in builds}
     seconds = best_seconds(calls, 7)
     digit = seconds["digits"] / 512
     kinds = {
@@ -98,37 +103,20 @@ def _scratched_mask(side: int, seed: int = 0) -> np.ndarray:
     return mask
 
 
-def _photograph(side: int) -> np.ndarray:
-    return np.tile(skimage.data.astronaut(), (6, 6, 1))[:side, :side].copy()
-
-
-def _with_build(build: str, call: Callable[[], object]) -> None:
-    os.environ["TORCH_CH_ISA"] = build  # to patch the whole environment would outlast a small call
-    try:
-        call()
-    finally:
-        del os.environ["TORCH_CH_ISA"]
-
-
 def scratches() -> Table:
     builds = runnable_instruction_sets()[::-1]
     rows = []
     for side, colour in ((224, False), (224, True), (1024, False), (1024, True), (3000, True)):
-        image = _photograph(side) if colour else _photograph(side)[..., 1].copy()
+        image = photograph(side, side) if colour else photograph(side, side)[..., 1].copy()
         mask = _scratched_mask(side)
         ours = partial(inpaint, image, mask, channel_axis=-1 if colour else None)
-        calls: dict[str, Callable[[], object]] = {x: partial(_with_build, x, ours) for x in builds}
+        calls: dict[str, Callable[[], object]] = {x: partial(with_build, x, ours) for x in builds}
         calls |= {x: partial(PEERS[x], image, mask) for x in ("telea", "navier_stokes")}
         seconds = best_seconds(calls, 15)
         peer = min(seconds["telea"], seconds["navier_stokes"])
         name = f"{'Colour' if colour else 'Grey'} {side}²"
         rows.append([name, f"{1e3 * peer:.3g}", *(f"{peer / seconds[x]:.2f}" for x in builds)])
     return Table("Times OpenCV's speed", ["Times OpenCV's speed", "OpenCV, ms", *builds], rows)
-
-
-def with_threads(count: int, call: Callable[[], object]) -> None:
-    torch.set_num_threads(count)
-    call()
 
 
 @contextlib.contextmanager
@@ -172,7 +160,7 @@ def threads() -> Table:
         ]
         for name in cases
     ]
-    header = ["", "One thread, s", "Two over one", "Beside four busy processes"]
+    header = ["", "One thread, s", "Gain from two threads", "The same on a busy machine"]
     return Table("Threads", header, rows)
 
 
@@ -182,7 +170,7 @@ def costs() -> Table:
     def digits(count: int) -> tuple[str, torch.Tensor, Any]:
         return f"{count:,} digits", _phase(pixels[:count]), masks[:count]
 
-    photographs = torch.from_numpy(_photograph(896) / np.float32(255))
+    photographs = torch.from_numpy(photograph(896, 896) / np.float32(255))
     batch = photographs.unfold(0, 224, 224).unfold(1, 224, 224).flatten(0, 1).contiguous()
     thin = np.stack([_scratched_mask(224, seed) for seed in range(16)])
     scratched = "16 x 3 x 224², scratched", batch, thin

@@ -14,7 +14,7 @@ from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
 from torch_ch._peers import TITLES, fill_each
 
-from .common import DOCS, best_seconds, half_damaged_digits, psnr
+from .common import PICTURES, best_seconds, half_damaged_digits, psnr
 
 Filler = Callable[..., Any]
 _paper = partial(inpaint, preset="paper", value_range=(0, 255))
@@ -59,7 +59,7 @@ def _compare(
             quality = psnr((results[name] - images[:count].astype(float))[masks[:count]])
             shown = f"{milliseconds:,.0f}" if milliseconds >= 100 else f"{milliseconds:.3g}"
             cells[name].append(f"{shown} ({quality:.1f})")
-    _plot(title, unit, curves).savefig(DOCS / plot, dpi=90)
+    _plot(title, unit, curves).savefig(PICTURES / plot, dpi=90)
     header = [unit, *(f"{size:,}" for size in cases)]
     return Table(title, header, [[name, *row] for name, row in cells.items()])
 

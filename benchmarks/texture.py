@@ -1,14 +1,12 @@
 """The textured preset and grain, beside OpenCV contrib's fills of texture."""
 
-import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import cv2
 import numpy as np
-import skimage.data
 import torch
 from PIL import Image
 from scipy import ndimage
@@ -19,10 +17,17 @@ from torch_ch._experiments.content import Table
 from torch_ch._native.library import runnable_instruction_sets
 from torch_ch._peers import fill_each
 
-from .common import best_seconds, classic_pictures, data_dir, psnr
+from .common import (
+    best_seconds,
+    classic_pictures,
+    data_dir,
+    photograph,
+    psnr,
+    with_build,
+    with_threads,
+)
 from .memory import extra_megabytes, in_fresh_process
 from .quality import Filler, on_kodak, ours, xphoto
-from .speed import with_threads
 
 _PEERS: dict[str, Filler] = {
     name: partial(xphoto, getattr(cv2.xphoto, f"INPAINT_{name}"))
@@ -112,8 +117,9 @@ def _in_a_box(images: np.ndarray) -> dict[str, list[str]]:
 
 
 def _scratched(height: int, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    image = np.tile(skimage.data.astronaut(), (8, 11, 1))[:height, :width].copy()
-    return image, damage.scratches((height, width), count, (3, 7), seed=0).numpy()
+    return photograph(height, width), damage.scratches(
+        (height, width), count, (3, 7), seed=0
+    ).numpy()
 
 
 def _scan_megabytes(options: dict[str, Any]) -> float:
@@ -129,44 +135,54 @@ def cost() -> Table:
     classic, (photo, scratches) = _classic(0.5), _scratched(1024, 1024, 12)
     colour, grey = [(photo[None], scratches[None])], [(photo[None, ..., 1], scratches[None])]
 
-    def call(filler: Filler, cases: list[Any], threads: int = 1) -> Any:
+    def call(filler: Callable[..., object], cases: list[Any], threads: int = 1) -> Any:
         return partial(with_threads, threads, lambda: [filler(*case) for case in cases])
 
     def grained(filler: Filler, cases: list[Any]) -> tuple[Any, Any, int]:
         return call(partial(filler, grain=1), cases), call(filler, cases), 5  # type: ignore[call-arg]
 
+    def textured_crop(backward: bool) -> None:
+        image = torch.from_numpy(photo[:224, :224] / np.float32(255)).requires_grad_(backward)
+        result = inpaint(image, scratched_crop, preset="textured", channel_axis=-1)
+        if backward:
+            result.sum().backward()
+
+    scratched_crop = damage.scratches((224, 224), 3, (3, 7), seed=0)
     pairs = {
-        "`textured` over `steered`, on the classic pictures half missing": (
+        "`textured` against `steered`, on the classic pictures half missing": (
             call(_TEXTURED, classic),
             call(ours, classic),
             3,
         ),
-        "One thread over two, on the same": (
+        "`textured` with one thread against two, on the same pictures": (
             call(_TEXTURED, classic),
             call(_TEXTURED, classic, 2),
             3,
         ),
-        "FSR_FAST over `textured`, on the Kodak crops": (
+        "FSR_FAST against `textured`, on the Kodak crops": (
             call(_PEERS["FSR_FAST"], crops),
             call(_TEXTURED, crops),
             2,
         ),
-        "`textured` over `steered`, on a scratched colour photograph": (
+        "`textured` against `steered`, on a scratched colour photograph": (
             call(_TEXTURED, colour),
             call(ours, colour),
             5,
         ),
-        "With grain over without, on the same: `steered`": grained(ours, colour),
-        "The same in grey": grained(ours, grey),
-        "The same in colour, for `textured`": grained(_TEXTURED, colour),
+        "`steered` with grain against without, on that photograph": grained(ours, colour),
+        "The same, on that photograph in grey": grained(ours, grey),
+        "`textured` with grain against without, in colour": grained(_TEXTURED, colour),
+        "`textured` with the backward pass against without, on a scratched 224² crop": (
+            call(textured_crop, [(True,)]),
+            call(textured_crop, [(False,)]),
+            2,
+        ),
     }
     build, rows = runnable_instruction_sets()[:2][-1], []
-    with mock.patch.dict(os.environ, TORCH_CH_ISA=build):
-        for name, (slow, quick, rounds) in pairs.items():
-            seconds = best_seconds({0: slow, 1: quick}, rounds)
-            rows.append(
-                [name, *(f"{x:.3f}" for x in seconds.values()), f"{seconds[0] / seconds[1]:.1f}"]
-            )
+    for name, (*calls, rounds) in pairs.items():
+        timed = {k: partial(with_build, build, x) for k, x in enumerate(calls)}
+        slow, quick = best_seconds(timed, rounds).values()
+        rows.append([name, f"{slow:.3f}", f"{quick:.3f}", f"{slow / quick:.1f}"])
     alone, both = (
         in_fresh_process(_scan_megabytes, {"preset": "textured", "grain": x}) for x in (0, 1)
     )
@@ -174,4 +190,4 @@ def cost() -> Table:
         f"This is the {build} build. Beyond its input and output, a scratched 20-megapixel colour "
         f"scan takes {alone:.0f} MB with `textured`, and {both:.0f} MB with grain too."
     )
-    return Table("Time", ["", "Seconds", "Against", "Ratio"], rows, note)
+    return Table("Time", ["", "The first, s", "The second, s", "Ratio"], rows, note)

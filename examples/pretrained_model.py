@@ -1,15 +1,15 @@
 """Puts the layer in front of an ImageNet model, and draws pretrained_model.png.
 
-It needs `pip install timm`, and downloads 47 MB of weights the first time. With --untrained it
-downloads nothing, and the model's answers mean nothing.
+It needs `pip install timm scikit-image`, and downloads 47 MB of weights the first time. With
+--untrained it downloads nothing, and the model's answers mean nothing.
 """
 
 import sys
 
 import matplotlib.pyplot as plt
+import skimage.data
 import timm
 import torch
-from matplotlib.cbook import get_sample_data
 from torch import nn
 from torchvision.transforms import v2
 
@@ -18,7 +18,7 @@ from torch_ch import CHInpaint, damage
 network = timm.create_model("resnet18.a1_in1k", pretrained="--untrained" not in sys.argv).eval()
 normalise = v2.Normalize(network.pretrained_cfg["mean"], network.pretrained_cfg["std"])
 prepare = v2.Compose([v2.ToImage(), v2.Resize(224), v2.CenterCrop(224)])
-photograph = prepare(plt.imread(get_sample_data("grace_hopper.jpg")).copy())[None] / 255
+photograph = prepare(skimage.data.chelsea())[None] / 255
 mask = damage.random_pixels((224, 224), 0.5, seed=0)
 damaged = photograph.masked_fill(mask, 0.5)
 
