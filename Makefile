@@ -8,7 +8,7 @@ NATIVE_TESTS := $(wildcard tests/native/*)
 # Modules are compiled as they are imported, which halves the time to install torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: reproduce test test-slow test-oldest lint benchmark picture sanitize cuda-report wheels test-wheels
+.PHONY: reproduce test test-slow test-oldest lint docs benchmark picture sanitize cuda-report wheels test-wheels
 
 reproduce: $(VENV)/.offline
 	$(BIN)/torch-ch reproduce $(ARGS)
@@ -38,10 +38,13 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks $(ARGS)
 
 picture: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.scratched_sample build/sample.png build/sample_mask.png
-	$(BIN)/torch-ch inpaint build/sample.png --mask build/sample_mask.png -o build/restored.png --compare --overwrite
-	cp build/restored.png.compare.png docs/before_after.png
-	$(BIN)/python -m benchmarks.texture_picture docs/texture.png
+	$(BIN)/python -m benchmarks.pictures
+
+# A broken link, a missing picture or a page that the README does not list is a warning, and fails.
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
+	@echo "Open build/site/index.html"
 
 # $(call step,what it does,command) says so, and goes on saying that it is alive.
 step = @echo "$(1)"; \

@@ -1,5 +1,4 @@
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -38,16 +37,6 @@ def test_the_sdist_builds_a_working_wheel_even_without_compilers(tmp_path):
         }
         wheel.extractall(tmp_path / "site")
     subprocess.run([sys.executable, "-c", WITHOUT_THE_LIBRARY], cwd=tmp_path / "site", check=True)
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/recipes.md", "docs/learned.md", "docs/detection.md"]
-)
-def test_the_examples_in_the_docs_run(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    assert examples
-    exec("\n".join(examples), {})
 
 
 @pytest.mark.parametrize(

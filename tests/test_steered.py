@@ -32,7 +32,7 @@ def scenery(size, seed=0):
 
 
 def dense_laplacian(u, movable, eta):
-    """L as docs/method.md states it, block by block."""
+    """L as docs/steered-method.md states it, block by block."""
     n, m = u.shape
     gx = (u[:-1, 1:] - u[:-1, :-1] + u[1:, 1:] - u[1:, :-1]) / 2
     gy = (u[1:, :-1] - u[:-1, :-1] + u[1:, 1:] - u[:-1, 1:]) / 2

@@ -34,7 +34,7 @@ def error(filled, truth, mask):
 
 
 def reference_round(u, mask, rule):
-    """docs/method.md, patch by patch, with a dense matrix and an exact minimum."""
+    """docs/textured-method.md, patch by patch, with a dense matrix and an exact minimum."""
     side, (height, width), fixed = rule.side, u.shape, constants.PATCHES
     places = np.arange(u.size).reshape(u.shape)
     every = np.array(list(itertools.product(range(height - side + 1), range(width - side + 1))))
