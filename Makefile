@@ -42,7 +42,8 @@ picture: $(VENV)/.dev
 
 # A broken link, a missing picture or a page that the README does not list is a warning, and fails.
 docs: $(VENV)/.dev
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
 	cp build/site/README.html build/site/index.html
 	@echo "Open build/site/index.html"
 
