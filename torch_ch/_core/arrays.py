@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .checks import fits
 from .options import check_choice
 
 _MOST_CHANNELS = 4
@@ -45,18 +46,13 @@ def as_image(name: str, value: Any, spatial_dims: int) -> Tensor:
     return image
 
 
-def _fits(x: Tensor, image: Tensor) -> bool:
-    sizes = zip(x.shape, image.shape, strict=False)
-    return x.ndim == image.ndim and all(own == 1 or own == size for own, size in sizes)
-
-
 def with_rank(x: Tensor, rank: int) -> Tensor:
     return x if x.ndim >= rank else x[(None,) * (rank - x.ndim)]
 
 
 def broadcast_to_rank(name: str, x: Tensor, image: Tensor) -> Tensor:
     aligned = with_rank(x, image.ndim)
-    if not _fits(aligned, image):
+    if not fits(aligned, image.shape):
         raise ValueError(
             f"{name} of shape {tuple(x.shape)} does not broadcast to {tuple(image.shape)}"
         )
@@ -81,7 +77,7 @@ def aligned_like_mask(
         aligned = with_rank(x, image.ndim)
     elif x.ndim == spatial_dims + 1 == image.ndim - 1 and x.shape[1:] == space:
         aligned = x.unsqueeze(1)
-    if aligned is None or not _fits(aligned, moved):
+    if aligned is None or not fits(aligned, moved.shape):
         hint = "; for H x W x C images pass channel_axis=-1" if channel_axis is None else ""
         raise ValueError(
             f"{name} of shape {tuple(x.shape)} does not fit an image of shape "

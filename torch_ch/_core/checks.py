@@ -25,14 +25,17 @@ def check_size(space: Sequence[int]) -> None:
         )
 
 
+def fits(x: Tensor, shape: Sequence[int]) -> bool:
+    """Whether it has that rank, and broadcasts to that shape."""
+    sizes = zip(x.shape, shape, strict=False)
+    return x.ndim == len(shape) and all(own == 1 or own == size for own, size in sizes)
+
+
 def check_fits(name: str, x: Tensor | None, shape: Sequence[int], image: Tensor) -> None:
     """An operator can be called directly, and the kernels trust what it hands them."""
     if x is None:
         return
-    fits = x.shape == shape or (
-        x.ndim == len(shape) and all(a in (1, b) for a, b in zip(x.shape, shape, strict=True))
-    )
-    if not fits or x.device != image.device:
+    if not (x.shape == shape or fits(x, shape)) or x.device != image.device:
         raise ValueError(
             f"{name} of shape {tuple(x.shape)} on {x.device} does not fit an image of shape "
             f"{tuple(image.shape)} on {image.device}"
