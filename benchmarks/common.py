@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import click
 import numpy as np
@@ -15,7 +15,7 @@ import skimage.data
 import torch
 from PIL import Image
 
-from torch_ch import damage
+from torch_ch import damage, inpaint
 from torch_ch._native.library import runnable_instruction_sets
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -56,6 +56,13 @@ def photograph(height: int, width: int) -> np.ndarray:
     tile = skimage.data.astronaut()
     repeats = math.ceil(height / len(tile)), math.ceil(width / tile.shape[1]), 1
     return np.tile(tile, repeats)[:height, :width].copy()
+
+
+def run_passes(images: torch.Tensor, mask: Any, backward: bool, **options: Any) -> None:
+    """Fills the images, and with `backward` takes their gradient too."""
+    result = inpaint(images.detach().requires_grad_(backward), mask, **options)
+    if backward:
+        result.sum().backward()
 
 
 def with_build(build: str, call: Callable[[], object]) -> None:

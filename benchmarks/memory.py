@@ -19,7 +19,7 @@ from torch_ch._core.choices import Preset
 from torch_ch._experiments.content import Table
 from torch_ch._peers import PEERS
 
-from .common import best_seconds, scratched_patent
+from .common import best_seconds, run_passes, scratched_patent
 from .fields import elevation
 
 
@@ -44,16 +44,12 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _batch(shape: tuple[int, ...], backward: bool, options: dict[str, Any]) -> float:
     torch.set_num_threads(2)
-    images = torch.rand(shape).sub_(0.5).requires_grad_(backward)
+    images = torch.rand(shape).sub_(0.5)
     masks = torch.empty(shape, dtype=torch.bool).bernoulli_()
-
-    def run(images: torch.Tensor, masks: torch.Tensor) -> None:
-        result = inpaint(images, masks, **{"preset": "paper", **options})
-        if backward:
-            result.sum().backward()
-
-    run(images[:1, :8, :8].detach().requires_grad_(), masks[:1, :8, :8])  # loads the libraries
-    return extra_megabytes(partial(run, images, masks)) - images.nbytes / 1e6
+    options = {"preset": "paper", **options}
+    run_passes(images[:1, :8, :8], masks[:1, :8, :8], backward, **options)  # loads the libraries
+    call = partial(run_passes, images, masks, backward, **options)
+    return extra_megabytes(call) - images.nbytes / 1e6
 
 
 def batches() -> Table:

@@ -22,6 +22,7 @@ from .common import (
     best_seconds,
     half_damaged_digits,
     photograph,
+    run_passes,
     scratched_patent,
     with_build,
     with_threads,
@@ -189,14 +190,9 @@ def costs() -> Table:
         ("`paper`, unsplit", digits(16), paper | {"scheme": "unsplit"}),
     ]
 
-    def run(images: torch.Tensor, mask: Any, backward: bool, **options: Any) -> None:
-        result = inpaint(images.detach().requires_grad_(backward), mask, **options)
-        if backward:
-            result.sum().backward()
-
     rows = []
     for name, (data, images, mask), options in cases:
-        call = partial(run, images, mask, **options)
+        call = partial(run_passes, images, mask, **options)
         seconds = best_seconds({x: partial(call, x) for x in (False, True)}, 5)
         forward, both = 1e3 * seconds[False], 1e3 * seconds[True]
         rows.append([name, data, f"{forward:,.0f}", f"{both:,.0f}", f"{both / forward:.1f}"])

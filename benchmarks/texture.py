@@ -23,6 +23,7 @@ from .common import (
     data_dir,
     photograph,
     psnr,
+    run_passes,
     with_build,
     with_threads,
 )
@@ -117,9 +118,8 @@ def _in_a_box(images: np.ndarray) -> dict[str, list[str]]:
 
 
 def _scratched(height: int, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    return photograph(height, width), damage.scratches(
-        (height, width), count, (3, 7), seed=0
-    ).numpy()
+    mask = damage.scratches((height, width), count, (3, 7), seed=0)
+    return photograph(height, width), mask.numpy()
 
 
 def _scan_megabytes(options: dict[str, Any]) -> float:
@@ -141,13 +141,10 @@ def cost() -> Table:
     def grained(filler: Filler, cases: list[Any]) -> tuple[Any, Any, int]:
         return call(partial(filler, grain=1), cases), call(filler, cases), 5  # type: ignore[call-arg]
 
-    def textured_crop(backward: bool) -> None:
-        image = torch.from_numpy(photo[:224, :224] / np.float32(255)).requires_grad_(backward)
-        result = inpaint(image, scratched_crop, preset="textured", channel_axis=-1)
-        if backward:
-            result.sum().backward()
-
-    scratched_crop = damage.scratches((224, 224), 3, (3, 7), seed=0)
+    crop, its_scratches = _scratched(224, 224, 3)
+    textured_crop = partial(
+        run_passes, torch.from_numpy(crop) / 255, its_scratches, preset="textured", channel_axis=-1
+    )
     pairs = {
         "`textured` against `steered`, on the classic pictures half missing": (
             call(_TEXTURED, classic),

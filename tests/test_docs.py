@@ -9,8 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 import torch
-from click.testing import CliRunner
-from helpers import ROOT
+from helpers import ROOT, command
 from matplotlib import pyplot
 from PIL import Image
 
@@ -51,8 +50,7 @@ def test_the_command_in_the_readme_removes_the_scratches(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     (line,) = (x for x in blocks("README.md", "sh").splitlines() if x.startswith("torch-ch"))
-    result = CliRunner().invoke(cli, shlex.split(line)[1:])
-    assert result.exit_code == 0, result.output
+    command(*shlex.split(line)[1:])
     before, after = (np.array(Image.open(x)) for x in ("examples/scratched.png", "restored.png"))
     assert (before == 255).all(-1).mean() > 0.1 and not (after == 255).all(-1).any()
 
@@ -119,6 +117,6 @@ def test_a_public_name_is_in_the_reference_with_each_argument(page, name):
 
 
 def test_each_flag_has_a_sentence_of_help():
-    for command in cli.commands.values():
-        for option in command.params:
+    for subcommand in cli.commands.values():
+        for option in subcommand.params:
             assert option.param_type_name == "argument" or option.help.endswith("."), option.name

@@ -70,6 +70,14 @@ class Marked {
     });
   }
 
+ private:
+  static constexpr int kAhead = 32;
+
+  struct Part {
+    RowPart cells;
+    uint32_t cell;
+  };
+
   // A bit for each eight flags.
   static CH_INLINE uint32_t marked_groups(const uint8_t* flags, int count) {
     uint32_t groups = 0;
@@ -86,14 +94,6 @@ class Marked {
     for (int k = 0; k < count / 8; ++k) add(k);
     return groups | uint32_t{load_bytes(flags + count / 8 * 8, count % 8) != 0} << count / 8;
   }
-
- private:
-  static constexpr int kAhead = 32;
-
-  struct Part {
-    RowPart cells;
-    uint32_t cell;
-  };
 
   Extent extent_{};
   bool is_thin_ = false;
