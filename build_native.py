@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -154,6 +155,12 @@ def made(name: str, library: Library, source: Path, more: list[str], suffix: str
     return output
 
 
+def remove_others(folder: Path, wanted: Iterable[str]) -> None:
+    """An earlier build's library would be shipped and loaded, although it is turned off now."""
+    for path in set(folder.glob("lib_*.so")) - {folder / f"lib_{name}.so" for name in wanted}:
+        path.unlink()
+
+
 def build(folder: Path) -> bool:
     """Puts lib_*.so there. One that fails is left out, and the package says so on first use."""
     wanted, complete = libraries(), True
@@ -164,6 +171,7 @@ def build(folder: Path) -> bool:
         key=lambda job: (job[0] != "cuda", -sum(x.stat().st_size for x in included_by(job[1])))
     )
     folder.mkdir(parents=True, exist_ok=True)
+    remove_others(folder, wanted)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = {
             job: pool.submit(made, job[0], wanted[job[0]], job[1], ["-c"], ".o") for job in jobs

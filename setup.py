@@ -18,6 +18,7 @@ class BuildLibraries(build_ext):
     def run(self) -> None:
         NATIVE["build"](Path(self.build_lib, "torch_ch/_native"))
         if self.inplace:
+            NATIVE["remove_others"](Path("torch_ch/_native"), NATIVE["libraries"]())
             self.copy_extensions_to_source()
 
 

@@ -78,6 +78,13 @@ def test_only_what_changed_is_compiled_again(clone, changed, again):
     assert compiled(clone) == sorted(3 * [*again, "library"])
 
 
+def test_a_library_that_is_turned_off_does_not_stay_from_an_earlier_build(clone):
+    (clone / "out").mkdir()
+    (clone / "out/lib_cuda.so").touch()
+    compiled(clone)
+    assert not (clone / "out/lib_cuda.so").exists()
+
+
 def test_mingw_gets_a_static_runtime_and_unaligned_spills(clone, monkeypatch):
     monkeypatch.setenv("MACHINE", "x86_64-w64-mingw32")
     builds = script(clone)["libraries"]()

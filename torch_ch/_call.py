@@ -31,7 +31,7 @@ class Info(_Info):
     Its arrays have a value for each image, so they have the batch's shape, with channels last.
 
     Attributes:
-        backend: "native" or "torch".
+        backend: "native" for a compiled kernel, "triton" or "torch".
         iterations: The most Newton iterations that one solve took, or 1 without time stepping.
         residual: The largest error that Newton's method estimates it left in one solve, or 0
             without time stepping.
@@ -64,6 +64,8 @@ def is_tv_tensor(x: object) -> bool:
 def returned(result: Tensor, info: Info | None, given: object) -> Any:
     """What the user gets: NumPy arrays if `given` was one."""
     if isinstance(given, Tensor):
+        if not given.is_cpu:
+            result = result.to(given.device)
         if is_tv_tensor(given):  # whose own operations all return plain tensors
             result = result.as_subclass(type(given))
         return result if info is None else (result, info)

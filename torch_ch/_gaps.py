@@ -56,7 +56,7 @@ def narrow(mask: Array, max_gap: float, *, spatial_dims: int = 2) -> Array:
     for image in np.ndindex(known.shape[:-spatial_dims]):
         if known[image].any() and not known[image].all():
             gaps[image] = _closed(known[image], widest) & ~known[image]
-    return torch.from_numpy(gaps).to(given.device) if isinstance(mask, Tensor) else gaps
+    return torch.from_numpy(gaps).to(mask.device) if isinstance(mask, Tensor) else gaps
 
 
 def _closed(known: np.ndarray, widest: int) -> np.ndarray:

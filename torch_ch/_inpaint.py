@@ -132,7 +132,8 @@ def inpaint(
             `mask` is filled.
         spacing: The size of a pixel along each spatial axis. Only the ratios matter.
         initial_guess: Where the damaged pixels start, in the image's units and shaped like a mask.
-        backend: "native" is the compiled kernel, "torch" is tensor code, and "auto" chooses.
+        backend: "native" is the compiled kernel, "triton" is the GPU kernel of "steered" and
+            "joint", "torch" is tensor code, and "auto" chooses.
         return_info: Whether to return an `Info` too, which says what ran and how much work it took.
 
     Other Parameters:

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ class CHInpaint(nn.Module):
     mask: Tensor | None
     _detection: tuple[str, float] | None = None  # as in a pickle before version 3
     _is_named_for_colour = False  # see _keep_meaning_of_version_3
+    _moved_to: torch.device | None = None  # see _apply
 
     def __init__(
         self,
@@ -156,7 +158,8 @@ class CHInpaint(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in (shown | self._options).items())
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_planned": None, "_format_version": _FORMAT_VERSION}
+        state = super().__getstate__() | {"_planned": None, "_format_version": _FORMAT_VERSION}
+        return {name: value for name, value in state.items() if name != "_moved_to"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = state.pop("_format_version", 1)
@@ -199,13 +202,18 @@ class CHInpaint(nn.Module):
             options[name] = logarithm.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
         return options
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """A layer without a mask has no tensor to say where one that is loaded later belongs."""
+        self._moved_to = fn(torch.empty(0, dtype=torch.bool, device="cpu")).device
+        return super()._apply(fn, recurse)
+
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         # The stored mask is taken whatever mask this module was made with, or none.
         stored = state_dict.get(f"{prefix}mask")
         if isinstance(stored, Tensor) and (self.mask is None or self.mask.shape != stored.shape):
-            device = stored.device if self.mask is None else self.mask.device
+            device = (self._moved_to or stored.device) if self.mask is None else self.mask.device
             self.mask = torch.empty(stored.shape, dtype=torch.bool, device=device)
         # Earlier versions stored it without an axis. torch takes (1,) for an old pickle's scalar.
         stored = state_dict.get(f"{prefix}log_fidelity")

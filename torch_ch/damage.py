@@ -93,7 +93,7 @@ def box(
     for axis, side in enumerate(size if isinstance(size, (tuple, list)) else (size, size)):
         side = _options.count("size", side, 0, extents[axis])
         first = (draws[:, axis, None] * (extents[axis] - side + 1)).long()
-        offset = torch.arange(extents[axis]) - first
+        offset = torch.arange(extents[axis], device="cpu") - first
         inside.append((offset >= 0) & (offset < side))
     return (inside[0][:, :, None] & inside[1][:, None, :]).reshape(*shape)
 
@@ -150,7 +150,7 @@ def _smallest(draws: np.ndarray, count: int) -> Tensor:
 def _uniform(images: int, draws: int, seed: int | None, index: _Index) -> np.ndarray:
     """(images, draws) numbers in [0, 1), hashed from the seed, the image and the draw's number."""
     if seed is None:
-        seed = int(torch.randint(2**62, ()))
+        seed = int(torch.randint(2**62, (), device="cpu"))
     seeds = np.array([_options.count("seed", seed, 0, 2**64 - 1)], dtype=np.uint64)
     numbers = np.asarray(index.cpu() if isinstance(index, Tensor) else index)
     numbers = numbers + np.arange(images) if numbers.ndim == 0 else numbers.ravel()

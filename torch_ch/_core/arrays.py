@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .checks import fits
+from .devices import beside, where_computable
 from .options import check_choice
 
 _MOST_CHANNELS = 4
@@ -43,7 +44,7 @@ def as_image(name: str, value: Any, spatial_dims: int) -> Tensor:
         raise ValueError(
             f"{name} of shape {tuple(image.shape)} has fewer axes than spatial_dims={spatial_dims}"
         )
-    return image
+    return where_computable(image)
 
 
 def with_rank(x: Tensor, rank: int) -> Tensor:
@@ -56,7 +57,7 @@ def broadcast_to_rank(name: str, x: Tensor, image: Tensor) -> Tensor:
         raise ValueError(
             f"{name} of shape {tuple(x.shape)} does not broadcast to {tuple(image.shape)}"
         )
-    return aligned.to(image.device)
+    return beside(image, aligned)
 
 
 def channels_first(x: Tensor, channel_axis: int | None, spatial_dims: int) -> Tensor:
@@ -85,7 +86,7 @@ def aligned_like_mask(
             f"with axes of size 1, or its shape less the channel axis, as (N, *space) for an "
             f"(N, C, *space) batch{hint}"
         )
-    return aligned.to(image.device)
+    return beside(image, aligned)
 
 
 def laid_out_like(image: Tensor, result: Tensor, channel_axis: int | None) -> Tensor:

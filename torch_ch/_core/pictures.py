@@ -101,7 +101,7 @@ def refinement(
         image = inputs.image
         with torch.autocast(image.device.type, enabled=False):
             result = image if is_empty(inputs, settings) else forward(inputs, settings)
-        return copy_of(image) if result.data_ptr() == image.data_ptr() else result
+        return copy_of(image) if result.data_ptr() == image.data_ptr() else result.contiguous()
 
     def backward(
         inputs: Filled, settings: Any, grad: Tensor, needs: Sequence[bool]

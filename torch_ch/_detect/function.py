@@ -85,7 +85,7 @@ def detect(
     moved = arrays.channels_first(tensor, channel_axis, 2)
     mask = damage_in(kinds, sensitivity, channel_axis is not None, moved, None, hidden)
     mask = mask if channel_axis is None else mask.movedim(-3, channel_axis).contiguous()
-    return mask if isinstance(image, Tensor) else mask.numpy()
+    return mask.to(image.device) if isinstance(image, Tensor) else mask.numpy()
 
 
 def checked(kind: Any, sensitivity: Any, polarity: Any) -> tuple[str, float]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._native.calls import attach, raise_for
-from .._native.library import cpu_library_for
+from .._native.route import choose_route
 
 
 class ChMatch(ctypes.Structure):
@@ -37,7 +37,7 @@ def distances(
     """(cells, reach, reach): the distance at each offset from a cell's corner. All are float32, and
     every offset must keep the pattern inside the field."""
     count, side = patterns.shape[:2]
-    library = cpu_library_for(backend) if backend != "torch" and field.is_cpu else None
+    library = choose_route(backend, field.device).library
     if library is None:
         shifted = squares_at(field, corners, reach + side - 1).unfold(2, side, 1)
         rows = (shifted[:, y : y + side] - patterns[:, :, None] for y in range(reach))

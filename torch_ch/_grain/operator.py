@@ -18,6 +18,7 @@ from .._core.pixels import (
     known_range,
 )
 from .._native.host import on_host
+from .._native.route import choose_route
 from .._steady.arguments import FillInputs, FillSettings
 from .._steady.methods import METHODS
 from .._steady.operator import fill
@@ -49,7 +50,7 @@ SCHEMA = (
 
 
 def _grained(inputs: Filled, settings: GrainSettings) -> Tensor:
-    if not inputs.image.is_cpu and settings.backend != "torch":
+    if choose_route(settings.backend, inputs.image.device).borrows:
         return on_host(_grained, inputs, settings)
     if min(inputs.image.shape[-2:]) < WINDOW:
         return inputs.image

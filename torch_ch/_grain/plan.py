@@ -9,6 +9,7 @@ from .._call import Fields, Info, Plan
 from .._core import options as _options
 from .._core.options import Options
 from .._core.pictures import filled_from
+from .._native.route import beside_triton
 from .._steady.arguments import FillSettings
 from .._steady.plan import reached
 from .operator import GrainSettings, grain
@@ -36,4 +37,5 @@ def with_grain(plan: Plan, options: Options, steady: FillSettings, rounds: int =
         raise ValueError("grain needs flat images; drop it, or fill slices with spatial_dims=2")
     if steady.tone in ("binary", "labels"):
         raise ValueError(f"grain adds shades, which tone={steady.tone!r} forbids; drop one of them")
+    steady = steady._replace(backend=beside_triton(steady.backend))
     return Grained(plan, GrainSettings(amount, rounds, *steady))

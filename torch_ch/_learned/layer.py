@@ -92,4 +92,6 @@ class LearnedInpaint(nn.Module):
         """Skips a tile without damage, and keeps nothing of the others for the backward pass."""
         if not damaged.any():
             return start
-        return checkpoint(self._refine, start, damaged, use_reentrant=False)
+        return checkpoint(
+            self._refine, start, damaged, use_reentrant=False, preserve_rng_state=False
+        )

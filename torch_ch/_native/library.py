@@ -10,7 +10,6 @@ from pathlib import Path
 from . import sources
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
-HOSTS = ("cpu", "meta")  # the devices whose tensors a CPU library takes
 _warned: set[str] = set()
 _warned_lock = threading.Lock()
 
@@ -57,30 +56,25 @@ def cpu_library() -> ctypes.CDLL:
     return bundled_library(name)
 
 
-def cpu_library_for(name: str) -> ctypes.CDLL | None:
-    """For the backend of this name. Without a library, "native" raises and the others warn."""
-    try:
-        return cpu_library()
-    except OSError as error:
-        report_missing(name, "cpu", error)
-        return None
-
-
-def report_missing(name: str, kind: str, error: OSError) -> None:
+def report_missing(backend: str, kind: str, error: OSError) -> None:
+    """A backend that was named raises, and "auto" warns once for each kind of kernel."""
     rebuild = f'run python "{sources.SOURCES.with_name("build_native.py")}"'
     remedy = (
         f"{rebuild if _is_in_clone() else 'reinstall torch_ch'} with "
         f"{'nvcc' if kind == 'cuda' else 'a C++17 compiler'} on the PATH"
     )
-    if name == "native":
-        raise RuntimeError(f"backend='native' is unavailable: {error}; {remedy}") from error
+    if kind == "triton":
+        is_named = backend == "triton"
+        remedy = "use backend='auto'" if is_named else "check that Triton's own examples run"
+    if backend != "auto":
+        raise RuntimeError(f"backend={backend!r} is unavailable: {error}; {remedy}") from error
     with _warned_lock:
         first = kind not in _warned
         _warned.add(kind)
     if first:
         warnings.warn(
-            f"torch_ch's native {kind} backend is unavailable: {error}. "
-            f"{'The CPU kernel' if kind == 'cuda' else 'The torch backend'} takes over, with the "
+            f"torch_ch's {kind} backend is unavailable: {error}. "
+            f"{'The torch backend' if kind == 'cpu' else 'The CPU kernel'} takes over, with the "
             f"same results but more slowly; {remedy}.",
             stacklevel=2,
         )

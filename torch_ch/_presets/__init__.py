@@ -13,6 +13,7 @@ import torch
 from .._call import Plan
 from .._core.choices import Tone
 from .._core.options import BACKENDS, Options, check_choice, checked_range
+from .._native.route import NOT_IN_TRITON
 from . import joint, multiscale, paper, smooth, steered, textured
 from .log_tone import LogTone
 
@@ -66,6 +67,13 @@ def _new_plan(name: str, options: Options, spatial_dims: int) -> Plan:
         if option not in _EVERYWHERE and option not in preset.OPTIONS:
             able = [other for other in PRESETS if option in PRESETS[other].OPTIONS]
             raise ValueError(_refusal(option, name, options, able))
+    if options.get("backend") == "triton" and (
+        preset not in (steered, joint)
+        or spatial_dims != 2
+        or tone == "labels"
+        or "ignore" in options
+    ):
+        raise ValueError(NOT_IN_TRITON)
     planned = preset.plan({**options, "tone": own_tone}, spatial_dims)
     if tone != "log":
         return planned

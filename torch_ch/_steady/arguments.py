@@ -1,9 +1,11 @@
-"""The arguments of torch.ops.torch_ch.fill."""
+"""The arguments of torch.ops.torch_ch.fill, and what one look at their values finds."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
+
+from .._core.pixels import as_truth, damage_of, in_working_dtype, known_range
 
 
 class FillInputs(NamedTuple):
@@ -30,3 +32,17 @@ SCHEMA = (
     "Tensor image, Tensor? mask, Tensor? ignore, Tensor? guess, str method, int passes, "
     "float[] spacing, float[]? value_range, str tone, bool channels, str backend"
 )
+
+
+class Survey(NamedTuple):
+    image: Tensor  # in the working dtype
+    damaged: Tensor
+    low: Tensor  # of the known pixels, with the batch's shape
+    high: Tensor
+
+
+def survey_of(inputs: FillInputs, dims: int) -> Survey:
+    image, damaged = in_working_dtype(inputs.image), damage_of(*inputs[:3])
+    known = ~damaged if inputs.ignore is None else ~damaged & ~as_truth(inputs.ignore)
+    low, high = (x.view(image.shape[:-dims]) for x in known_range(image, known, dims))
+    return Survey(image, damaged, low, high)

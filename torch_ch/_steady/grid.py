@@ -43,6 +43,16 @@ def _woven(first: Tensor, second: Tensor, axis: int, size: int) -> Tensor:
     return _resized(torch.stack([first, second], axis).flatten(axis - 1, axis), axis, size)
 
 
+def finest_spacing(shape: Sequence[int], spacing: Sequence[float]) -> float:
+    """The smallest of an axis that has more than one cell."""
+    return min([spacing[axis] for axis in range(-len(spacing), 0) if shape[axis] > 1] or [1.0])
+
+
+def axes_to_halve(shape: Sequence[int], spacing: Sequence[float]) -> list[int]:
+    limit = _ALIKE * finest_spacing(shape, spacing)
+    return [axis for axis in range(-len(spacing), 0) if shape[axis] > 1 and spacing[axis] < limit]
+
+
 @dataclass(frozen=True)  # torch 2.9 cannot compile the properties of a named tuple
 class Grid:
     live: Tensor
@@ -59,8 +69,7 @@ class Grid:
 
     @property
     def finest(self) -> float:
-        """The smallest spacing of an axis that has more than one cell."""
-        return min([self.spacing[axis] for axis in self.long_axes] or [1.0])
+        return finest_spacing(self.live.shape, self.spacing)
 
     def largest_around(self, x: Tensor) -> Tensor:
         """Of each cell and those that touch it, but not across a wall. `x` is not negative."""
@@ -110,10 +119,9 @@ class Transfer:
     def __init__(self, fine: Grid, dtype: torch.dtype) -> None:
         self.coarse = fine
         self._halvings = []
-        for axis in fine.long_axes:
-            if fine.spacing[axis] < _ALIKE * fine.finest:
-                self.coarse, halving = _halve(self.coarse, axis, dtype)
-                self._halvings.append(halving)
+        for axis in axes_to_halve(fine.live.shape, fine.spacing):
+            self.coarse, halving = _halve(self.coarse, axis, dtype)
+            self._halvings.append(halving)
         self.children = 2 ** len(self._halvings)
 
     def average(self, x: Tensor) -> Tensor:

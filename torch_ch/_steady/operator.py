@@ -1,4 +1,4 @@
-"""torch.ops.torch_ch.fill: the steady-state presets, natively or in tensor code."""
+"""torch.ops.torch_ch.fill: the steady-state presets, in a kernel or in tensor code."""
 
 import ctypes
 import warnings
@@ -10,18 +10,13 @@ from torch import Tensor
 
 from .._core import checks, registration
 from .._core.autograd import autograd_restored
-from .._core.pixels import (
-    as_signed,
-    as_truth,
-    damage_of,
-    in_working_dtype,
-    known_range,
-    working_dtype,
-)
+from .._core.pixels import as_signed, damage_of
+from .._core.tracing import in_onnx_export
 from .._native.host import on_host
 from .._native.images import is_interleaved
+from .._native.route import beside_triton, choose_route, is_being_captured
 from . import native_fill, route
-from .arguments import SCHEMA, FillInputs, FillSettings
+from .arguments import SCHEMA, FillInputs, FillSettings, Survey, survey_of
 from .labels import fill_labels
 from .lending import differs_by_channel, lend
 from .native_fill import Unfinished
@@ -34,14 +29,12 @@ _NO_LENDING = (
 
 
 def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
-    """Tensor code runs in the open where it can, so that torch can fuse it, export it and
-    differentiate it in any mode. Steps that depend on values stay inside the operator."""
+    """Tensor code runs in the open if it is asked for, so that torch can fuse it, and where ONNX or
+    forward mode needs it. Steps that depend on values stay inside the operator."""
     if not route.runs_in_the_open(inputs, settings):
         return _operator(inputs, settings)
-    if route.is_frozen(inputs) and route.is_traceable(inputs, settings):
-        if route.may_lend(inputs, settings):
-            warnings.warn(_NO_LENDING, stacklevel=2)
-        return tensor_fill(inputs, settings, damage_of(*inputs[:3]))[0]
+    if in_onnx_export() and route.is_traceable(inputs, settings):
+        return _tensor_code(inputs, settings, damage_of(*inputs[:3]))[0]
     detached = (x if x is None else x.detach() for x in inputs)
     return _tensor_code(inputs, settings, _checked_damage(*detached, *settings))[0]
 
@@ -60,20 +53,27 @@ def _check_operands(inputs: FillInputs, settings: FillSettings) -> None:
     checks.check_fits("guess", inputs.guess, shape, image)
 
 
-def _check_values(inputs: FillInputs, settings: FillSettings) -> Tensor:
-    """Returns the damage."""
+def _checked_survey(inputs: FillInputs, settings: FillSettings) -> Survey:
+    """A CUDA graph cannot look at values, and goes without the check."""
     _check_operands(inputs, settings)
-    image, mask, ignore, guess = inputs
-    checks.check_mask(mask)
-    checks.check_mask(ignore, "ignore")
-    damaged, dims = damage_of(image, mask, ignore), len(settings.spacing)
-    checks.check_guess(guess if guess is None else guess.to(working_dtype(image.dtype)), damaged)
-    known = ~damaged if ignore is None else ~damaged & ~as_truth(ignore)
-    low, high = (
-        x.view(image.shape[:-dims]) for x in known_range(in_working_dtype(image), known, dims)
-    )
-    checks.check_known(low, high, settings.value_range, settings.channels)
-    return damaged
+    survey = survey_of(inputs, len(settings.spacing))
+    if not is_being_captured(inputs.image.device):
+        checks.check_mask(inputs.mask)
+        checks.check_mask(inputs.ignore, "ignore")
+        if inputs.guess is not None:
+            checks.check_guess(inputs.guess.to(survey.image.dtype), survey.damaged)
+        low, high = torch.stack([survey.low, survey.high]).cpu()
+        checks.check_known(low, high, settings.value_range, settings.channels)
+    return survey
+
+
+def _lends(inputs: FillInputs, settings: FillSettings, damaged: Tensor) -> bool:
+    if not route.may_lend(inputs, settings):
+        return False
+    if in_onnx_export() or is_being_captured(damaged.device):
+        warnings.warn(_NO_LENDING, stacklevel=2)
+        return False
+    return differs_by_channel(damaged)
 
 
 def _forward(inputs: FillInputs, settings: FillSettings) -> Tensor:
@@ -83,20 +83,31 @@ def _forward(inputs: FillInputs, settings: FillSettings) -> Tensor:
 
 def _filled(inputs: FillInputs, settings: FillSettings, keeps_layout: bool = True) -> Tensor:
     _check_operands(inputs, settings)
-    library = route.choose_library(settings.backend, inputs.image.device)
-    if library and not inputs.image.is_cpu:
+    _, gpu_fill, library, borrows = route.forward_route(inputs, settings)
+    if borrows:
         return on_host(_forward, inputs, settings)
     if inputs.image.numel() == 0:
         return _new_output(inputs, settings)
     if settings.tone == "labels":
-        return fill_labels(inputs, settings, _check_values(inputs, settings), _filled)
+        return fill_labels(inputs, settings, _checked_survey(inputs, settings).damaged, _filled)
     if library:
         result, unfinished = native_fill.forward(library, inputs, settings, keeps_layout)
         return result if unfinished is None else _finished(result, inputs, settings, unfinished)
-    result, cut_off = _tensor_code(inputs, settings, _check_values(inputs, settings))
-    if cut_off.any():
+    survey = _checked_survey(inputs, settings)
+    if gpu_fill:
+        lends = _lends(inputs, settings, survey.damaged)
+        result = gpu_fill(inputs, settings, survey)
+        return on_host(_lent, inputs, settings, result) if lends else result
+    result, cut_off = _tensor_code(inputs, settings, survey.damaged)
+    if inputs.ignore is not None and cut_off.any():
         checks.warn_of_cut_off_damage()
     return result
+
+
+@torch.no_grad()
+def _lent(inputs: FillInputs, settings: FillSettings, start: Tensor) -> Tensor:
+    """Lending picks its windows by the mask, which on a GPU would wait for the host at each."""
+    return lend(start.contiguous(), inputs, settings._replace(backend="auto"), fill)
 
 
 def _finished(
@@ -115,7 +126,7 @@ def _tensor_code(
     inputs: FillInputs, settings: FillSettings, damaged: Tensor
 ) -> tuple[Tensor, Tensor]:
     result, cut_off = tensor_fill(inputs, settings, damaged)
-    if route.may_lend(inputs, settings) and differs_by_channel(damaged):
+    if _lends(inputs, settings, damaged):
         result = lend(result, inputs, settings, fill)
     return result, cut_off
 
@@ -133,8 +144,9 @@ def _gradients(
     _check_operands(inputs, settings)
     image = inputs.image
     checks.check_fits("grad", grad, image.shape, image)
-    library = route.choose_library(settings.backend, inputs.image.device)
-    if library and not image.is_cpu:
+    settings = settings._replace(backend=beside_triton(settings.backend))
+    _, _, library, borrows = choose_route(settings.backend, image.device)
+    if borrows:
         return on_host(_backward, inputs, settings, grad, needs)
     if image.numel() == 0:
         return _new_gradients(inputs, settings, grad, needs)
@@ -246,7 +258,7 @@ _operator = registration.differentiable(
 _checked_damage = registration.define(
     "checked_damage",
     f"({SCHEMA}) -> Tensor",
-    lambda *given: _check_values(FillInputs(*given[:4]), FillSettings(*given[4:])).contiguous(),
+    lambda *x: _checked_survey(FillInputs(*x[:4]), FillSettings(*x[4:])).damaged.contiguous(),
     lambda image, mask, *_: image.new_empty(
         (image if mask is None else mask).shape, dtype=torch.bool
     ),

@@ -1,11 +1,13 @@
 """The steered fill: the steady state L(Lu + kappa u) = 0 of a Cahn-Hilliard flow whose mobility
-and surface energy both follow the image's own edges. csrc/cpu/steady/multigrid/ is its twin.
+and surface energy both follow the image's own edges. csrc/cpu/steady/multigrid/ is its twin,
+and gpu/multigrid.py runs these passes too.
 
 A pass visits the levels from coarse to fine. A visit steers by the fill so far, and relaxes.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -55,46 +57,78 @@ JOINT = Steered(_FINEST_JOINT, _PLANE, joint=True)
 HOLDING = Holding(10.0)
 
 
-def solve(
-    u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int, coupling: Coupling
-) -> Tensor:
-    levels = pyramid.levels
-    constants = CONSTANTS[len(levels[0].grid.axes)] if coupling.scales is None else JOINT
-    blocks = {
-        depth: blocks_of(grid, movable, walled=pyramid.walled)
-        for depth, (grid, movable, _, _) in enumerate(levels)
-        if len(grid.axes) == len(grid.long_axes) == 2
-    }
-    moving = [level.movable for level in levels]
-    if constants.joint and len(levels) > 2:
-        moving[1] = _thinned(levels[1], levels[2])
+class Multigrid(Protocol):
+    """What the passes ask of the levels. Depth 0 is the finest."""
 
+    coarsest: int
+
+    def first_pass(self, relax: Callable[[Tensor, int], Tensor]) -> Tensor: ...
+    def restricted(self, u: Tensor, depth: int) -> Tensor: ...
+    def corrected(self, u: Tensor, change: Tensor, overshoot: float, depth: int) -> Tensor: ...
+    def relaxed(self, u: Tensor, depth: int, visit: Visit) -> Tensor: ...
+
+
+def run(multigrid: Multigrid, constants: Steered, guess: Tensor | None, passes: int) -> Tensor:
     def relax(u: Tensor, depth: int, *, later: bool = False) -> Tensor:
         visits = constants.coarser if depth else constants.finest
         visit = visits.later if later else visits.first
-        if depth in blocks:
-            weights = steered_weights(u, blocks[depth], visit.eta, visit.blurs, coupling)
-        else:
-            weights = isotropic_weights(levels[depth].grid, u.dtype)
         growth = math.pow(constants.tension_growth, min(depth, constants.growing_levels))
-        stencil = Stencil(weights, moving[depth], visit.tension * growth)
-        return stencil.relax(u, visit.steps, visit.lowest)
+        return multigrid.relaxed(u, depth, Visit(*visit[:2], visit.tension * growth, *visit[3:]))
 
     def later_pass(u: Tensor, depth: int) -> Tensor:
-        down = levels[depth].down
-        if down is None:
-            return u
-        before = down.average(u)
-        after = later_pass(before, depth + 1)
-        if depth + 1 == constants.twice_from:
-            after = later_pass(after, depth + 1)
-        change = down.interpolate(constants.overshoot * (after - before))
-        return relax(u + moving[depth] * change, depth, later=True)
+        if depth + 1 < multigrid.coarsest:  # which is never relaxed, and so has no change to give
+            before = multigrid.restricted(u, depth)
+            after = later_pass(before, depth + 1)
+            if depth + 1 == constants.twice_from:
+                after = later_pass(after, depth + 1)
+            u = multigrid.corrected(u, after - before, constants.overshoot, depth)
+        return relax(u, depth, later=True)
 
-    u = pyramid.first_pass(u, relax) if guess is None else relax(guess, 0)
-    for _ in range(passes - 1):
+    u = multigrid.first_pass(relax) if guess is None else relax(guess, 0)
+    for _ in range(passes - 1 if multigrid.coarsest else 0):
         u = later_pass(u, 0)
     return u
+
+
+def solve(
+    u: Tensor, guess: Tensor | None, pyramid: Pyramid, passes: int, coupling: Coupling
+) -> Tensor:
+    constants = CONSTANTS[len(pyramid.levels[0].grid.axes)] if coupling.scales is None else JOINT
+    return run(_TensorMultigrid(u, pyramid, coupling), constants, guess, passes)
+
+
+class _TensorMultigrid:
+    def __init__(self, u: Tensor, pyramid: Pyramid, coupling: Coupling) -> None:
+        self._u, self._pyramid, self._coupling = u, pyramid, coupling
+        levels = pyramid.levels
+        self.coarsest = len(levels) - 1
+        self._transfers = [level.down for level in levels if level.down is not None]
+        self._blocks = {
+            depth: blocks_of(grid, movable, walled=pyramid.walled)
+            for depth, (grid, movable, _, _) in enumerate(levels)
+            if len(grid.axes) == len(grid.long_axes) == 2
+        }
+        self._moving = [level.movable for level in levels]
+        if coupling.scales is not None and len(levels) > 2:
+            self._moving[1] = _thinned(levels[1], levels[2])
+
+    def first_pass(self, relax: Callable[[Tensor, int], Tensor]) -> Tensor:
+        return self._pyramid.first_pass(self._u, relax)
+
+    def restricted(self, u: Tensor, depth: int) -> Tensor:
+        return self._transfers[depth].average(u)
+
+    def corrected(self, u: Tensor, change: Tensor, overshoot: float, depth: int) -> Tensor:
+        return u + self._moving[depth] * self._transfers[depth].interpolate(overshoot * change)
+
+    def relaxed(self, u: Tensor, depth: int, visit: Visit) -> Tensor:
+        if depth in self._blocks:
+            blocks = self._blocks[depth]
+            weights = steered_weights(u, blocks, visit.eta, visit.blurs, self._coupling)
+        else:
+            weights = isotropic_weights(self._pyramid.levels[depth].grid, u.dtype)
+        stencil = Stencil(weights, self._moving[depth], visit.tension)
+        return stencil.relax(u, visit.steps, visit.lowest)
 
 
 def _thinned(level: Level, coarse: Level) -> Tensor:

@@ -11,7 +11,7 @@ from .._core.options import Options
 from .._core.pixels import working_dtype
 from .arguments import FillInputs, FillSettings
 from .operator import fill
-from .route import runs_natively
+from .route import backend_name
 
 OPTIONS = ("ignore", "spacing")
 _WIDEST_RATIO = 1000  # of spacings; the weights go with its square
@@ -37,7 +37,7 @@ class Steady(NamedTuple):
         batch = image.shape[: image.ndim - len(settings.spacing)]
         ones = torch.ones(batch, dtype=torch.long, device=image.device)
         return result, self.info(
-            "native" if runs_natively(inputs, settings) else "torch",
+            backend_name(inputs, settings),
             ones,
             torch.zeros_like(ones, dtype=working_dtype(image.dtype)),
             ones[..., None] * torch.tensor(self.steps, device=image.device),

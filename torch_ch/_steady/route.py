@@ -1,13 +1,12 @@
-"""Whether a fill runs in the kernel, or as tensor code that torch can see."""
-
-import ctypes
+"""Whether a fill is the operator or tensor code that torch can see, and what the operator runs."""
 
 import torch
 
+from .._core.pixels import working_dtype
 from .._core.tracing import in_forward_mode, in_onnx_export
-from .._native.library import HOSTS, cpu_library_for
-from . import devices
+from .._native.route import Route, choose_route
 from .arguments import FillInputs, FillSettings
+from .gpu_loader import triton_kernel
 from .methods import METHODS, is_joint
 
 
@@ -16,18 +15,8 @@ def runs_in_the_open(inputs: FillInputs, settings: FillSettings) -> bool:
         return False
     if in_forward_mode():
         return True
-    if not is_traceable(inputs, settings):
-        return False
-    if may_lend(inputs, settings):
-        return is_frozen(inputs)
-    image, device = inputs.image, inputs.image.device
-    if in_onnx_export() or not _has_library(settings.backend, device):
-        return True
-    if device.type in HOSTS:
-        return False
-    if torch.compiler.is_compiling() or _is_captured(inputs):
-        return True
-    return devices.is_quicker_on_device(image.shape, settings)
+    is_asked_for = settings.backend == "torch" and not may_lend(inputs, settings)
+    return (is_asked_for or in_onnx_export()) and is_traceable(inputs, settings)
 
 
 def may_lend(inputs: FillInputs, settings: FillSettings) -> bool:
@@ -36,39 +25,33 @@ def may_lend(inputs: FillInputs, settings: FillSettings) -> bool:
     return is_joint(settings, marks)
 
 
-def is_frozen(inputs: FillInputs) -> bool:
-    """Whether the call becomes a graph that can neither raise nor look at its values."""
-    return in_onnx_export() or _is_captured(inputs)
-
-
-def _is_captured(inputs: FillInputs) -> bool:
-    return not torch.compiler.is_compiling() and devices.is_being_captured(inputs.image.device)
-
-
 def is_traceable(inputs: FillInputs, settings: FillSettings) -> bool:
     fixed = METHODS[settings.method].has_fixed_steps
     return fixed and inputs.ignore is None and settings.tone != "labels"
 
 
-def runs_natively(inputs: FillInputs, settings: FillSettings) -> bool:
-    if runs_in_the_open(inputs, settings):
-        return False
-    return _has_library(settings.backend, inputs.image.device)
+def forward_route(inputs: FillInputs, settings: FillSettings) -> Route:
+    return _route(*_facts(inputs, settings))
 
 
-def choose_library(name: str, device: torch.device) -> ctypes.CDLL | None:
-    """Inside the operator, other devices borrow the CPU's kernel."""
-    if name == "native" and device.type not in HOSTS:
-        raise ValueError(
-            f"backend='native' has no kernel for this preset on {device.type}; use "
-            "backend='auto', or preset='multiscale'"
-        )
-    return None if name == "torch" else cpu_library_for(name)
+def backend_name(inputs: FillInputs, settings: FillSettings) -> str:
+    return "torch" if runs_in_the_open(inputs, settings) else _name(*_facts(inputs, settings))
 
 
-def _has_library(backend: str, device: torch.device) -> bool:
-    return choose_library(backend, device) is not None
+def _facts(
+    inputs: FillInputs, settings: FillSettings
+) -> tuple[str, torch.device, torch.dtype, bool]:
+    in_triton = len(settings.spacing) == 2 and is_traceable(inputs, settings)
+    return settings.backend, inputs.image.device, inputs.image.dtype, in_triton
+
+
+def _route(backend: str, device: torch.device, dtype: torch.dtype, in_triton: bool) -> Route:
+    return choose_route(backend, device, triton_kernel(working_dtype(dtype)) if in_triton else None)
+
+
+def _name(backend: str, device: torch.device, dtype: torch.dtype, in_triton: bool) -> str:
+    return _route(backend, device, dtype, in_triton).backend
 
 
 # What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
-_has_library._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_name._dynamo_marked_constant = True  # type: ignore[attr-defined]

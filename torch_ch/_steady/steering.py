@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._core.autograd import damped
+from .._core.devices import has_float64
 from .._core.tracing import in_onnx_export, may_be_differentiated
 from .grid import Grid, shifted
 from .stencil import Weights
@@ -54,9 +55,8 @@ def coupling_of(widths: Tensor, damaged: Tensor, live: Tensor) -> Coupling:
 
 
 def _wide_dtype(x: Tensor) -> torch.dtype:
-    """Squares need twice the exponent's range. Apple's GPUs have no float64, and ONNX's runtimes
-    have it for few operations."""
-    lacks_it = x.device.type == "mps" or in_onnx_export()
+    """Squares need twice the exponent's range. ONNX's runtimes have float64 for few operations."""
+    lacks_it = in_onnx_export() or not has_float64(x.device)
     return torch.float32 if lacks_it and x.dtype != torch.float64 else torch.float64
 
 

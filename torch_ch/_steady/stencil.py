@@ -7,8 +7,8 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._core.autograd import recomputed
 from .._core.chebyshev import chebyshev
 from .._core.tracing import Number, is_plain, is_recorded, repeated
 from .grid import Grid, shifted
@@ -59,8 +59,7 @@ class Stencil:
         u = u.flatten(-self._dims)
         source = None if source is None else source.flatten(-self._dims)
         # Autograd would keep every edge's difference of every step.
-        frugal = torch.is_grad_enabled() and u.requires_grad and is_plain(u)
-        apply = partial(checkpoint, self._apply, use_reentrant=False) if frugal else self._apply
+        apply = partial(recomputed, self._apply) if is_plain(u) else self._apply
 
         def step(
             u: Tensor, change: Tensor, momentum: Number, gain: Number, scale: Tensor, *edges: Tensor

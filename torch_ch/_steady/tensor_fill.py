@@ -68,14 +68,18 @@ def blank_value(settings: FillSettings) -> float:
     return low / 2 + high / 2
 
 
+def unit_limits(dtype: torch.dtype) -> tuple[float, float, float]:
+    """Values under the first or over the second come near the limits of their dtype. The third
+    scales them, and as a power of two costs no precision."""
+    exponent = math.frexp(torch.finfo(dtype).max)[1]
+    return 2.0 ** (-exponent // 8), 2.0 ** (exponent * 7 // 16), 2.0 ** (exponent * 9 // 16)
+
+
 def _unit(u: Tensor, dims: int) -> Tensor:
-    """A power of two, so it costs no precision. It is 1 unless the values come near the limits
-    of their dtype."""
-    exponent = math.frexp(torch.finfo(u.dtype).max)[1]
+    smallest, largest, far = unit_limits(u.dtype)
     size = u.detach().abs().amax(list(range(-dims, 0)), keepdim=True)
-    one, far = torch.ones_like(size), 2.0 ** (exponent * 9 // 16)
-    small = torch.where(size < 2.0 ** (-exponent // 8), one * far, one)
-    return torch.where(size > 2.0 ** (exponent * 7 // 16), one / far, small)
+    one = torch.ones_like(size)
+    return torch.where(size > largest, one / far, torch.where(size < smallest, one * far, one))
 
 
 def toned(

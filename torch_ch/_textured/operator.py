@@ -11,7 +11,7 @@ from .._core.pixels import as_truth, keep_known
 from .._native.calls import as_structure, call_interruptibly, structure_for
 from .._native.host import on_host
 from .._native.images import Images
-from .._native.library import cpu_library_for
+from .._native.route import choose_route
 from .arguments import SCHEMA, TextureSettings
 from .constants import PATCHES, Patches, Round, rounds_for
 from .tensor_texture import tensor_texture
@@ -32,10 +32,10 @@ class ChTexture(ctypes.Structure):
 def _forward(inputs: Filled, settings: TextureSettings) -> Tensor:
     """Other devices borrow the CPU's kernel, as the tensor code waits on the host at every tile."""
     image = inputs.image
-    library = None if settings.backend == "torch" else cpu_library_for(settings.backend)
+    _, _, library, borrows = choose_route(settings.backend, image.device)
     if library is None:
         return tensor_texture(inputs, settings)
-    if not image.is_cpu:
+    if borrows:
         return on_host(_forward, inputs, settings)
     rounds = rounds_for(settings.passes, *image.shape[-2:])
     table = (structure_for(Round) * len(rounds))(*map(as_structure, rounds))
