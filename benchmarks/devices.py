@@ -1,9 +1,10 @@
-"""What the tensor code asks of a GPU, and a check of results and times for someone who has one."""
+"""What the default asks of a GPU, and a check of results and times for someone who has one."""
 
 import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -12,44 +13,65 @@ from torch.utils._pytree import tree_leaves
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
+from torch_ch._native.route import Route
+from torch_ch._steady import operator, route
+from torch_ch._steady.arguments import FillInputs, FillSettings
 
 from .common import THREADS, best_seconds
 
 _CASES = (
     ("steered", (64, 1, 28, 28)),
-    ("steered", (16, 3, 224, 224)),
-    ("steered", (1, 3, 1080, 1920)),
+    ("joint", (16, 3, 224, 224)),
+    ("joint", (1, 3, 1080, 1920)),
     ("paper", (64, 1, 28, 28)),
 )
 
 
 class Counting(TorchDispatchMode):
-    launches = syncs = moved = 0
+    """A launch is taken to move each of its arrays once, whole."""
+
+    launches = moved = 0
 
     def __torch_dispatch__(
-        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        result = operator(*args, **(kwargs or {}))
-        self.syncs += operator.namespace == "torch_ch" or "local_scalar" in operator.name()
-        if not operator.is_view:
-            self.launches += 1
-            self.moved += sum(x.nbytes for x in tree_leaves((args, result)) if torch.is_tensor(x))
+        result = function(*args, **(kwargs or {}))
+        if not function.is_view and "empty" not in function.name():
+            self.count(args, result)
         return result
+
+    def count(self, *arrays: Any) -> None:
+        self.launches += 1
+        self.moved += sum(x.nbytes for x in tree_leaves(arrays) if torch.is_tensor(x))
+
+
+def counted_fill(preset: str, shape: tuple[int, ...], backend: str) -> tuple[int, float]:
+    """Launches, and bytes for each pixel and channel. The Triton kernels are counted, not run."""
+    from torch_ch._steady.gpu import fill, launch
+
+    mask = torch.zeros(shape[0], 1, *shape[2:], dtype=torch.bool)
+    inputs = FillInputs(torch.zeros(shape), mask, None, None)
+    settings = FillSettings(preset, 2, (1.0, 1.0), None, "auto", True, backend)
+    chosen = Route(backend, fill.gpu_fill if backend == "triton" else None)
+    with (
+        Counting() as counted,
+        mock.patch.object(launch, "launch", counted.count),
+        mock.patch.object(route, "forward_route", return_value=chosen),
+    ):
+        operator._forward(inputs, settings)
+    return counted.launches, counted.moved / math.prod(shape)
 
 
 def launches() -> Table:
-    """The meta device has no values that Python could look at."""
     rows = []
-    for side in (28, 256, 2048):
-        images = torch.empty(16, side, side, device="meta")
-        with Counting() as counted:
-            inpaint(images, backend="torch")
-        moved = round(counted.moved / images.numel(), -2)
-        rows.append(
-            [f"{side} x {side}", f"{counted.launches:,}", str(counted.syncs), f"{moved:,.0f}"]
-        )
-    header = ["Images", "Operations", "Of them, waits for the host", "Bytes moved for a pixel"]
-    return Table("Tensor code", header, rows)
+    for preset, channels in (("steered", 1), ("joint", 3)):
+        for side in (28, 224, 1024):
+            shape = 1, channels, side, side
+            counts = [counted_fill(preset, shape, backend) for backend in ("triton", "torch")]
+            cells = [f"{x:,.0f}" for pair in zip(*counts, strict=True) for x in pair]
+            rows.append([f"`{preset}`, {channels} x {side} x {side}", *cells])
+    header = ["Image", "Launches", "In tensor code", "Bytes for a value", "In tensor code"]
+    return Table("Launches", header, rows)
 
 
 def _value_and_gradient(image: Tensor, mask: Tensor, **options: Any) -> list[Tensor]:
@@ -77,12 +99,13 @@ def _rows(preset: str, shape: tuple[int, ...], device: torch.device) -> list[lis
     noise = torch.rand(shape, generator=torch.Generator().manual_seed(0))
     image = (down[:, None] + along.cos()).sin() * 0.8 + 0.1 * noise
     mask = damage.random_pixels((shape[0], 1, *shape[2:]), 0.5, seed=0)
-    expected = _value_and_gradient(image, mask, preset=preset)
+    settings: dict[str, Any] = {"preset": preset, "channel_axis": 1}
+    expected = _value_and_gradient(image, mask, **settings)
     moved = image.to(device), mask.to(device)
-    calls: dict[str, Callable[[], object]] = {}
+    calls: dict[str, Callable[[], Any]] = {}
     found: dict[str, list[Tensor]] = {}
     for backend in ("auto", "torch"):
-        options: dict[str, Any] = {"preset": preset, "backend": backend}
+        options: dict[str, Any] = settings | {"backend": backend}
         name = f"`{backend}`"
         if backend == "auto":
             name += f", which chose {inpaint(*moved, return_info=True, **options)[1].backend}"
@@ -92,8 +115,11 @@ def _rows(preset: str, shape: tuple[int, ...], device: torch.device) -> list[lis
         found[name] = (
             _value_and_gradient(*moved, **options) if small else [inpaint(*moved, **options).cpu()]
         )
-    if device.type == "cuda" and preset == "steered":
-        calls["CUDA graph"], result = _captured(partial(inpaint, *moved))
+    name = "copied to the CPU and back"
+    calls[name] = lambda: inpaint(*(x.cpu() for x in moved), **settings).to(device)
+    found[name] = [calls[name]().cpu()]
+    if device.type == "cuda" and preset != "paper":
+        calls["CUDA graph"], result = _captured(partial(inpaint, *moved, **settings))
         found["CUDA graph"] = [result]
     seconds = best_seconds({x: partial(_finished, calls[x], device) for x in calls}, 3)
     rows = []
@@ -101,7 +127,7 @@ def _rows(preset: str, shape: tuple[int, ...], device: torch.device) -> list[lis
         pairs = zip(results, expected, strict=False)
         errors = [f"{(a - b).abs().mean() / b.abs().mean():.0e}" for a, b in pairs]
         case = f"`{preset}`, {' x '.join(map(str, shape))}"
-        rows.append([case, name, f"{1e3 * seconds[name]:.1f}", *[*errors, ""][:2]])
+        rows.append([case, name, f"{1e3 * seconds[name]:.1f}", *[*errors, "not compared"][:2]])
     return rows
 
 

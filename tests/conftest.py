@@ -11,6 +11,10 @@ from hypothesis import Phase, settings
 
 from torch_ch._native import library
 
+# Triton reads this when it is imported.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 # Shrinking a failure of the torch backend would take longer than CI may.
 settings.register_profile(
     "quick",

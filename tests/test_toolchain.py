@@ -1,88 +1,53 @@
 """The default layer among PyTorch's devices, exporters and transforms."""
 
+import subprocess
+import sys
+
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import close, compiled_anew, field, speckle
+from helpers import ROOT, close, compiled_anew, field, speckle
+from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from benchmarks import devices as device_benchmark
-from benchmarks.devices import Counting
 from torch_ch import CHInpaint, damage, inpaint
+from torch_ch._native import route
 from torch_ch._native.host import on_host
-from torch_ch._steady import devices, route
 from torch_ch._steady.arguments import FillInputs
 from torch_ch._stepping import backends
 from torch_ch._stepping.cpu_backend import CpuBackend
+
+
+@pytest.mark.slow
+def test_on_a_pretend_device():
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch has no devices that are written in Python")
+    command = [sys.executable, "-m", "pytest", "--tb=short", "tests/on_pretend_device.py"]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
 
 
 @pytest.mark.parametrize("device", ["mps", "xpu"])
 def test_a_device_without_a_kernel_borrows_the_cpus(device):
     device = torch.device(device)
     assert isinstance(backends.choose_backend("auto", device, "red_black"), CpuBackend)
-    assert route.choose_library("auto", device)
+    assert route.choose_route("auto", device).borrows
 
 
-@pytest.fixture
-def as_a_device(monkeypatch):
-    """The rule takes the CPU's tensors for those of a GPU."""
-    monkeypatch.setattr(route, "HOSTS", ())
-
-
-def backend_for(image, **options):
-    return inpaint(image, speckle(*image.shape[-2:]), return_info=True, **options)[1].backend
-
-
-@pytest.mark.usefixtures("as_a_device")
-def test_a_device_borrows_the_kernel_unless_it_is_told_or_compiled():
-    image = field(2, 3, 4)
-    assert backend_for(image) == "native" and backend_for(image, backend="torch") == "torch"
-    graphs, layer = [], CHInpaint(speckle(3, 4), passes=1)
-    compiled = compiled_anew(layer, fullgraph=True, backend=lambda x, _: graphs.append(x) or x)
-    close(compiled(image), layer(image), 1e-12)
-    assert "torch_ch.fill" not in graphs[0].code
-
-
-@pytest.mark.usefixtures("as_a_device")
-def test_a_captured_graph_gets_tensor_code_that_never_waits(monkeypatch):
-    monkeypatch.setattr(devices, "is_being_captured", lambda device: True)
-    assert backend_for(field(3, 4)) == "torch"
-    with Counting() as counted:
-        inpaint(torch.empty(2, 9, 8, device="meta"))
-    assert counted.launches > 100 and counted.syncs == 0
-
-
-@pytest.mark.parametrize(
-    ("shape", "threads", "expected"),
-    [
-        ((64, 28, 28), 1, "native"),
-        ((64, 3, 224, 224), 1, "torch"),
-        ((64, 3, 224, 224), 2, "native"),
-        ((3, 1080, 1920), 8, "native"),
-    ],
-)
-@pytest.mark.usefixtures("as_a_device")
-def test_only_much_work_for_one_thread_stays_on_the_device(shape, threads, expected):
-    torch.set_num_threads(threads)
-    assert backend_for(torch.empty(shape, device="meta")) == expected
-
-
-def test_the_estimate_has_the_tensor_codes_counts():
-    images = torch.empty(16, 256, 256, device="meta")
-    with Counting() as counted:
-        inpaint(images, backend="torch", passes=2)
-    assert counted.launches == pytest.approx(2 * 8 * devices.LAUNCHES_A_LEVEL, rel=0.1)
-    assert counted.moved == pytest.approx(2 * images.numel() * devices.BYTES_A_CELL, rel=0.1)
+def test_a_captured_graph_cannot_borrow_the_cpu(monkeypatch):
+    monkeypatch.setattr(route, "is_being_captured", lambda device: True)
+    assert route.choose_route("auto", torch.device("cuda")) == route.Route("torch")
 
 
 def test_the_command_for_devices_compares_results(monkeypatch):
     monkeypatch.setattr(device_benchmark, "_CASES", [("steered", (2, 1, 5, 6))])
-    rows = device_benchmark.check().rows
-    assert len(rows) >= 2 and all(float(x or 0) < 1e-3 for row in rows for x in row[3:])
-    assert float(rows[1][3]) > 0
+    auto, tensor_code, copied = device_benchmark.check().rows[:3]
+    assert all(float(error) < 1e-3 for error in (*auto[3:], *tensor_code[3:], copied[3]))
+    assert float(tensor_code[3]) > 0
 
 
 def test_borrowing_copies_there_and_back():

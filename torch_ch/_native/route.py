@@ -1,4 +1,4 @@
-"""Where a call runs: in a GPU kernel, in the CPU's kernel, or as tensor code. Every solver asks here."""
+"""Where a call runs, for every solver: in a GPU kernel, the CPU's kernel or tensor code."""
 
 import ctypes
 from collections.abc import Callable

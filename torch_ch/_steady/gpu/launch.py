@@ -30,7 +30,7 @@ def launch(function: Any, lanes: int, *arguments: Any) -> None:
 
 
 @triton.jit
-def locate(height: tl.tensor, width: tl.tensor, lanes: tl.tensor, BLOCK: tl.constexpr) -> Any:
+def locate(height: tl.tensor, width: tl.tensor, lanes: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
     """Each lane's plane and its cell there, in 64 bits; its row and column; and whether it is
     within the stack."""
     lane = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -48,7 +48,7 @@ def window(
     active: tl.tensor,
     FIRST: tl.constexpr,
     SIDE: tl.constexpr,
-) -> Any:
+) -> tl.tuple:
     """For the square that starts FIRST cells from each active lane, row by row, whether a cell is
     inside the plane."""
     columns, inside = (), ()
@@ -63,8 +63,8 @@ def window(
 
 @triton.jit
 def gather(
-    own: tl.tensor, width: tl.tensor, inside: Any, FIRST: tl.constexpr, SIDE: tl.constexpr
-) -> Any:
+    own: tl.tensor, width: tl.tensor, inside: tl.tuple, FIRST: tl.constexpr, SIDE: tl.constexpr
+) -> tl.tuple:
     """The values in a window around the address `own`, with zeros outside the plane. The compiler
     drops the loads of those that are not used."""
     values = ()

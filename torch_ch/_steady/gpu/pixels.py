@@ -55,7 +55,7 @@ def _measured(
     smallest: tl.tensor,
     largest: tl.tensor,
     far: tl.tensor,
-) -> tuple:
+) -> tl.tuple:
     """A plane's unit, and its known range in that unit."""
     bottom = tl.load(low + plane, valid, 0).to(tl.float64)
     top = tl.load(high + plane, valid, 0).to(tl.float64)
@@ -111,7 +111,8 @@ def write_pixels(
 ) -> None:
     """Sharpened on request, or if a picture's known pixels have two values; and clamped."""
     plane, cell, _y, _x, valid = locate(height, width, lanes, BLOCK)
-    own, dtype = plane * (height * width) + cell, u.dtype.element_ty
+    own = plane * (height * width) + cell
+    dtype: tl.constexpr = u.dtype.element_ty
     bottom, top = tl.full((), bottom, dtype), tl.full((), top, dtype)
     first, last = tl.load(low + plane, valid, 0), tl.load(high + plane, valid, 0)
     is_blank = first > last

@@ -8,8 +8,6 @@ precision. With `source` the scaled residual of u, a step is
 A lane keeps the weights around its cell, and serves all the planes of its system with them.
 """
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -37,7 +35,8 @@ def first_step(
     BLOCK: tl.constexpr,
 ) -> None:
     system, cell, y, x, valid = locate(height, width, lanes, BLOCK)
-    cells, dtype = height * width, u.dtype.element_ty
+    cells = height * width
+    dtype: tl.constexpr = u.dtype.element_ty
     own, kappa, gain = system * cells + cell, tl.full((), kappa, dtype), tl.full((), gain, dtype)
     moves = tl.load(moving + own, valid, 0)
     inside = window(y, x, height, width, moves, -2, 5)
@@ -75,7 +74,8 @@ def step(
     BLOCK: tl.constexpr,
 ) -> None:
     system, cell, y, x, valid = locate(height, width, lanes, BLOCK)
-    cells, dtype = height * width, scale.dtype.element_ty
+    cells = height * width
+    dtype: tl.constexpr = scale.dtype.element_ty
     kappa, gain = tl.full((), kappa, dtype), tl.full((), gain, dtype)
     momentum = tl.full((), momentum, dtype)
     inverse = tl.load(scale + system * cells + cell, valid, 0)
@@ -91,7 +91,7 @@ def step(
 
 
 @triton.jit
-def _edges(weights: tl.tensor, cells: tl.tensor, width: tl.tensor, inside: Any) -> Any:
+def _edges(weights: tl.tensor, cells: tl.tensor, width: tl.tensor, inside: tl.tuple) -> tl.tuple:
     """Four windows of 5 x 5 weights, one after another."""
     edges = ()
     for k in tl.static_range(4):
@@ -100,7 +100,7 @@ def _edges(weights: tl.tensor, cells: tl.tensor, width: tl.tensor, inside: Any) 
 
 
 @triton.jit
-def _operator(u: Any, edges: Any, kappa: tl.tensor, ABSOLUTE: tl.constexpr) -> tl.tensor:
+def _operator(u: tl.tuple, edges: tl.tuple, kappa: tl.tensor, ABSOLUTE: tl.constexpr) -> tl.tensor:
     """L(Lu + kappa u) at the centre of a 5 x 5 window."""
     potential = ()
     for row in tl.static_range(6, 21, 5):
@@ -111,10 +111,10 @@ def _operator(u: Any, edges: Any, kappa: tl.tensor, ABSOLUTE: tl.constexpr) -> t
 
 @triton.jit
 def _laplacian(
-    u: Any,
+    u: tl.tuple,
     AT: tl.constexpr,
     SIDE: tl.constexpr,
-    edges: Any,
+    edges: tl.tuple,
     CELL: tl.constexpr,
     ABSOLUTE: tl.constexpr,
 ) -> tl.tensor:

@@ -6,7 +6,6 @@ squares need twice the exponent's range.
 """
 
 import sys
-from typing import Any
 
 import triton
 import triton.language as tl
@@ -93,7 +92,7 @@ def blur(
 
 
 @triton.jit
-def _box(values: Any, TOP: tl.constexpr, LEFT: tl.constexpr, SIDE: tl.constexpr) -> tl.tensor:
+def _box(values: tl.tuple, TOP: tl.constexpr, LEFT: tl.constexpr, SIDE: tl.constexpr) -> tl.tensor:
     """The sum of 5 x 5 values of a window."""
     total = tl.full(values[0].shape, 0, values[0].dtype)
     for row in tl.static_range(TOP, TOP + 5):
@@ -116,7 +115,8 @@ def edge_weights(
 ) -> None:
     """Each cell's edges lie in three blocks: its own, and those above it and to its left."""
     system, cell, y, x, valid = locate(height, width, lanes, BLOCK)
-    cells, dtype = (height * width).to(tl.int64), weights.dtype.element_ty
+    cells = (height * width).to(tl.int64)
+    dtype: tl.constexpr = weights.dtype.element_ty
     eta = tl.full((), eta, dtype)
     along_y, along_x = tl.full((), along_y, dtype), tl.full((), along_x, dtype)
     own = structure + system * cells * 3 + cell
@@ -136,14 +136,14 @@ def edge_weights(
 def _block(
     own: tl.tensor,
     cells: tl.tensor,
-    traces: Any,
+    traces: tl.tuple,
     TOP: tl.constexpr,
     LEFT: tl.constexpr,
     whole: tl.tensor,
     eta: tl.tensor,
     along_y: tl.tensor,
     along_x: tl.tensor,
-) -> Any:
+) -> tl.tuple:
     """Its horizontal, vertical, rising and falling weights. Beyond the border A = I."""
     trace = traces[(TOP + 2) * 6 + LEFT + 2]
     floored = trace + _TRACE_FLOOR * _box(traces, TOP, LEFT, 6)
