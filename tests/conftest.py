@@ -11,6 +11,9 @@ from hypothesis import Phase, settings
 
 from torch_ch._native import library
 
+# The search for doctests would import these, and each needs a process of its own.
+collect_ignore = ["on_pretend_device.py", "pretend_device.py", "triton_targets.py"]
+
 # Triton reads this when it is imported.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"

@@ -34,7 +34,12 @@ class Route(NamedTuple):
 
 
 def choose_route(
-    backend: str, device: torch.device, gpu: GpuKernel | None = None, *, has_cpu_kernel: bool = True
+    backend: str,
+    device: torch.device,
+    gpu: GpuKernel | None = None,
+    *,
+    has_cpu_kernel: bool = True,
+    subject: str = "this preset",
 ) -> Route:
     """`gpu` is the solver's kernel for this call, if it has one. Without it a device borrows the
     CPU's, which is far quicker than thousands of small launches."""
@@ -52,8 +57,8 @@ def choose_route(
         raise ValueError(NOT_IN_TRITON)
     if backend == "native" and (borrows or not has_cpu_kernel):
         raise ValueError(
-            f"backend='native' has no kernel for this preset or scheme on {device.type}; use "
-            "backend='auto' or 'torch'"
+            f"backend='native' has no kernel for {subject} on {device.type}; use backend='auto' "
+            "or 'torch'"
         )
     if not has_cpu_kernel or is_being_captured(device):
         return Route("torch")

@@ -13,7 +13,7 @@ _CUDA = GpuKernel("native", "cuda", checked_cuda_backend)
 
 def _route(name: str, device: torch.device, scheme: str) -> Route:
     gpu = _CUDA if scheme == "red_black" and torch.version.hip is None else None
-    return choose_route(name, device, gpu, has_cpu_kernel=scheme != "unsplit")
+    return choose_route(name, device, gpu, has_cpu_kernel=scheme != "unsplit", subject=f"{scheme=}")
 
 
 def choose_backend(name: str, device: torch.device, scheme: str) -> Backend:
