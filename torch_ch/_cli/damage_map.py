@@ -59,19 +59,33 @@ class Marker:
         """Whether partly transparent pixels are laid over the fill."""
         return self.alpha == "fill" and self.mask_alpha and not self.invert_mask
 
+    @property
+    def needs_whole_page(self) -> dict[str, bool]:
+        return {"--detect": bool(self.detect), "--alpha fill": self.alpha == "fill"}
+
     def check_applies(self, pages: list[Page]) -> None:
         """To a file that comes without a mask. A page with nothing to mark it is left as it is."""
         is_told = self.mask_color is not None or self.mask_alpha or self.detect
         if not is_told and all(
-            x.colour.dtype.kind != "f" and x.nodata is None and x.masked is None for x in pages
+            x.colour.dtype.kind != "f" and not x.nodata and x.masked is None for x in pages
         ):
             raise FileProblem(
                 "nothing marks its damage; give --mask, --mask-color, --mask-alpha or --nodata, "
                 "or --detect to find it"
             )
 
-    def marks(self, pages: list[Page], drawn: list[np.ndarray | None], dims: int) -> Marks:
-        """Of one page, or of the slices of one volume."""
+    def found(self, page: Page, drawn: np.ndarray | None) -> np.ndarray:
+        return self._found(page, drawn)[0]
+
+    def marks(
+        self,
+        pages: list[Page],
+        drawn: list[np.ndarray | None],
+        dims: int,
+        at_border: np.ndarray | None = None,
+    ) -> Marks:
+        """Of one page, or of the slices of one volume. A window cannot see which damage touches
+        the border, and is told."""
         pairs = [self._found(*pair) for pair in zip(pages, drawn, strict=True)]
         both = np.broadcast_arrays(*(x for pair in pairs for x in pair))
         found, void = np.stack(both[::2]), np.stack(both[1::2])
@@ -81,10 +95,12 @@ class Marker:
             soft = see_through & ~(found | void).any(-1)
             found = found | soft[..., None]
         damaged = found
-        if self.holes_only:
+        if self.holes_only and at_border is None:
             border = np.ones(damaged.shape, bool)
             border[:, 1:-1, 1:-1] = False
-            damaged = damaged & ~connected(damaged, border, (-3, -2))
+            at_border = connected(damaged, border, (-3, -2))
+        if at_border is not None:
+            damaged = damaged & ~at_border
         if self.max_gap is not None:
             unknown = np.moveaxis(found | void, -1, 0)
             gaps = narrow(unknown, self.max_gap, spatial_dims=dims)
@@ -95,7 +111,7 @@ class Marker:
 
     def _found(self, page: Page, drawn: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The damage, and the values that are not data."""
-        void = _compact(masks.without_data(page))
+        void = compact(masks.without_data(page))
         found = [] if drawn is None else [drawn]
         if self.mask_color is not None:
             found.append(masks.coloured(page, self.mask_color, self.tolerance)[..., None])
@@ -106,7 +122,7 @@ class Marker:
             found.append(marked[..., None])
         is_float = page.colour.dtype.kind == "f"
         if self.mask_nan and is_float:
-            found.append(_compact(~np.isfinite(page.colour)))
+            found.append(compact(~np.isfinite(page.colour)))
         if not found and self.detect:
             if self.invert_mask:
                 raise FileProblem("--invert-mask has no mask to swap, as it leaves --detect alone")
@@ -122,8 +138,8 @@ class Marker:
     def _detected(self, colour: np.ndarray, unread: np.ndarray) -> np.ndarray:
         if unread.any():
             colour = np.ma.array(colour, mask=np.broadcast_to(unread, colour.shape))
-        return _compact(detect(colour, self.detect, channel_axis=-1, **self._search))
+        return compact(detect(colour, self.detect, channel_axis=-1, **self._search))
 
 
-def _compact(flags: np.ndarray) -> np.ndarray:
-    return flags[..., :1] if (flags == flags[..., :1]).all() else flags
+def compact(flags: np.ndarray) -> np.ndarray:
+    return flags[..., :1] if flags.shape[-1] > 1 and (flags == flags[..., :1]).all() else flags

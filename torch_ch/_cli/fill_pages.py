@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,20 @@ from .._inpaint import given, inpaint
 from .._presets import Plan, plan
 from . import advice, alpha
 from .damage_map import Marker, Marks
+
+MASKED_ALL_OVER = (
+    "it is masked all over, so there is nothing to fill from; see --invert-mask, or --volume for "
+    "the missing pages of a stack"
+)
+
+
+class WholePage(NamedTuple):
+    """What the fill of a window needs to know, to be that of its page."""
+
+    wanted: np.ndarray  # (height, width): the window without its margin
+    low: np.ndarray  # the known range of each channel, or NaN
+    high: np.ndarray
+    is_two_valued: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,17 +45,28 @@ class Filler:
     def dims(self) -> int:
         return 3 if self.volume else 2
 
+    @property
+    def needs_whole_page(self) -> dict[str, bool]:
+        return {
+            "--volume": self.volume,
+            f"--preset {self.preset}": self.preset not in ("auto", "steered", "joint", "smooth"),
+            f"--tone {self.tone}": self.tone in ("binary", "log"),
+            "--grain": self.grain > 0,
+        }
+
     def _plan(self) -> Plan:
         options = {"tone": self.tone, "passes": self.passes, "spacing": self.spacing}
         return plan(
             self.preset, given(options | {"grain": self.grain, "channel_axis": -1}), self.dims
         )
 
-    def fill(self, pages: list[Page], marks: Marks, marker: Marker) -> list[Page]:
+    def fill(
+        self, pages: list[Page], marks: Marks, marker: Marker, around: WholePage | None = None
+    ) -> list[Page]:
         if marker.alpha == "keep":
             for page, own in zip(pages, marks.damaged, strict=True):
                 advice.check_kept_alpha(page, own, marker.mask_alpha)
-        first, (damaged, ignored, has_data) = pages[0], _fillable(marks, self.dims)
+        first, (damaged, ignored, has_data) = pages[0], _fillable(marks, self.dims, around)
         if not damaged.any():
             return pages
 
@@ -62,13 +87,22 @@ class Filler:
         has_spacing = self.volume and self._plan().takes_walls and not damaged.all((1, 2)).any()
         options = {
             "tone": "labels" if labels else self.tone,
-            "spacing": self.spacing or (first.spacing if has_spacing else None),
+            "spacing": self.spacing or (first.origin.spacing if has_spacing else None),
         }
+        clamps = not labels and self.preset != "smooth"
+        if not (around and clamps) or (around.is_two_valued and self.tone == "auto"):
+            around = None
+        elif (bottom := np.nanmin(around.low)) < (top := np.nanmax(around.high)):
+            options |= {"tone": "grey", "value_range": (float(bottom), float(top))}
         if has_data.all():
             filled = self._inpaint(values, holes, ignored, options)
         else:
             filled, bands = values, (..., has_data)
             filled[bands] = self._inpaint(values[bands], holes[bands], ignored[bands], options)
+        if around and len(around.low) > 1:
+            at = holes.any(-1)
+            own = filled[at]
+            filled[at] = np.where(holes[at], own.clip(around.low, around.high), own)
         if not labels and self.tone != "log" and first.colour.itemsize > 1:
             advice.check_blots(filled, holes, ignored)
 
@@ -110,14 +144,13 @@ class Filler:
         )
 
 
-def _fillable(marks: Marks, dims: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fillable(
+    marks: Marks, dims: int, around: WholePage | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The damage that known pixels reach, what to ignore, and which bands have any known pixel."""
     damaged, ignored = marks.damaged, marks.ignored
     if damaged.all():
-        raise FileProblem(
-            "it is masked all over, so there is nothing to fill from; see --invert-mask, or "
-            "--volume for the missing pages of a stack"
-        )
+        raise FileProblem(MASKED_ALL_OVER)
     has_data = ~(damaged | ignored).all((0, 1, 2))
     if has_data.any() and not has_data.all():
         bands = ", ".join(str(k + 1) for k in np.flatnonzero(~has_data))
@@ -128,15 +161,17 @@ def _fillable(marks: Marks, dims: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         damaged, ignored = damaged & has_data, ignored & has_data
     if ignored.any():
         reached = damaged & connected(~ignored, ~damaged, range(-1 - dims, -1))
-        if (reached != damaged).any():
+        if (reached != damaged).any(where=around.wanted[..., None] if around else True):
             warnings.warn("some damage touches no data, and is left as it was", stacklevel=2)
         damaged, ignored = reached, ignored | (damaged & ~reached)
     return damaged, ignored, has_data
 
 
 def _finished(page: Page, values: np.ndarray, damaged: np.ndarray, turns_opaque: bool) -> Page:
-    if page.nodata is not None and page.indices is None:
-        values = _beside_nodata(values, damaged, page.nodata)
+    for bands, nodata in masks.nodata_of_bands(page) if page.indices is None else ():
+        _move_off_nodata(
+            values[..., bands], np.broadcast_to(damaged, values.shape)[..., bands], nodata
+        )
     page.colour = np.minimum(values, values.dtype.type(page.white)) if page.bits else values
     if turns_opaque and page.alpha is not None:
         page.alpha = np.where(damaged.max(-1), page.alpha.dtype.type(page.white), page.alpha)
@@ -145,7 +180,7 @@ def _finished(page: Page, values: np.ndarray, damaged: np.ndarray, turns_opaque:
     return page
 
 
-def _beside_nodata(values: np.ndarray, damaged: np.ndarray, nodata: float) -> np.ndarray:
+def _move_off_nodata(values: np.ndarray, damaged: np.ndarray, nodata: float) -> None:
     """A filled sample that would read as nodata takes the next value."""
     clashing = damaged & masks.is_nodata(values, nodata)
     if values.dtype.kind == "f":
@@ -155,4 +190,3 @@ def _beside_nodata(values: np.ndarray, damaged: np.ndarray, nodata: float) -> np
         step = -1 if nodata == np.iinfo(values.dtype).max else 1
     if clashing.any():
         values[clashing] = nodata + step
-    return values

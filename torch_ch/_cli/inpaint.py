@@ -16,7 +16,9 @@ from tqdm import tqdm
 
 from .._core import progress
 from .._core.choices import Kind, Polarity, Preset, Tone
-from .._files.formats import MAX_PIXELS, WRITERS
+from .._core.memory import is_out_of_memory
+from .._files.atomic import recover
+from .._files.formats import WRITERS
 from .._files.masks import parse_colour
 from .jobs import Job, describe, plan
 
@@ -178,8 +180,8 @@ def _parsed_kinds(
 @click.option(
     "--max-pixels",
     type=click.IntRange(1),
-    default=MAX_PIXELS,
-    help="Refuse a file that has more pixels than this.",
+    help="Refuse a file that has more pixels than this. The default is 250 million, or 100 billion "
+    "for a TIFF that is restored by windows.",
 )
 def inpaint(
     images: tuple[Path, ...],
@@ -246,7 +248,7 @@ def inpaint(
 
 @contextlib.contextmanager
 def _bar(job: Job, position: int) -> Iterator[None]:
-    """It appears only if one image takes long, and its fill says how far it is."""
+    """It appears only if one image takes long."""
     name, layout = click.format_filename(job.image.name), "{l_bar}{bar}| {elapsed}"
     with (
         tqdm(
@@ -276,15 +278,18 @@ def _attempt(restorer: "Restorer", job: Job, *, overwrite: bool, resume: bool) -
     if job.problem:
         return "failed", job.problem
     try:
+        recover(job.output)
         existing = [path for path in restorer.outputs(job) if os.path.lexists(path)]
         if existing and not overwrite:
             if resume and job.output.is_file() and not job.output.samefile(job.image):
                 return "skipped", f"skipped, as {job.output} exists (see --overwrite)"
             return "failed", f"{existing[0]} exists; pass --overwrite to replace it"
         pixels, filled, left = restorer.restore(job)
-    except MemoryError:
-        return "failed", "there is not enough memory for it"
     except Exception as error:  # whatever an encoder raises, the other files are still done
+        if is_out_of_memory(error):
+            return "failed", "there is not enough memory for it"
+        if isinstance(error, OSError):
+            return "failed", f"{job.output} cannot be written: {error.strerror or error}"
         return "failed", str(error) or type(error).__name__
     message = f"{(filled + left) / pixels:.2%} damaged, written to {job.output}"
     if left or (filled and restorer.marker.max_gap):

@@ -1,10 +1,12 @@
 """Lets a command watch a long call."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+from typing import TypeVar
 
-Watcher = Callable[[int, int], object]
+_Item = TypeVar("_Item")
+Watcher = Callable[[float, float], object]
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
@@ -15,6 +17,20 @@ def watched_by(watcher: Watcher | None) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def stage(start: float, end: float) -> contextlib.AbstractContextManager[None]:
+    """What is reported within it counts for that share of the whole."""
+    outer = _watcher.get()
+    return watched_by(
+        outer and (lambda done, total: outer(start + (end - start) * done / total, 1))
+    )
+
+
+def counted(items: Iterable[_Item], total: int) -> Iterator[_Item]:
+    for done, item in enumerate(items, 1):
+        yield item
+        report(done, total)
 
 
 def report(done: int, total: int) -> None:

@@ -10,8 +10,10 @@ _PANEL_SIDE = (256, 1400)  # panels are scaled into this range
 _DAMAGE_COLOUR = (0, 200, 255)
 
 
-def before_and_after(before: Page, after: Page, damaged: np.ndarray) -> Image.Image:
-    """The damage is shown in cyan; `damaged` is (height, width)."""
+def before_and_after(before: Page, after: Page) -> Image.Image:
+    """What was filled is shown in cyan."""
+    damaged = after.filled
+    assert damaged is not None
     low, high = 0.0, float(after.white)
     if after.colour.dtype != np.uint8 and not (after.cmyk or after.lab):
         data = after.colour[~without_data(after)]

@@ -1,6 +1,7 @@
 """Finds the damage that a person means. Masks here are bool, and mostly (height, width)."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 from PIL import ImageColor
@@ -22,6 +23,18 @@ def marked(mask: Page, image: Page, threshold: float | None) -> np.ndarray:
         if partly.any() and threshold is None and _edits(mask, image) is None:
             return np.where(partly[..., None], singled_out, _strong(mask.colour.max(-1))[..., None])
     return _marked_pixels(mask, image, threshold)[..., None]
+
+
+def is_one_colour_on_black(parts: Iterable[Page]) -> bool:
+    """Of a mask that comes in parts. Then `marked` gives what is not black, in any part alone."""
+    first = None
+    for page in parts:
+        drawn = page.colour[(page.colour != 0).any(-1)]
+        first = drawn[0] if first is None and len(drawn) else first
+        is_opaque = page.alpha is None or page.alpha.min() == page.white
+        if page.cmyk or page.lab or not is_opaque or (drawn != first).any():
+            return False
+    return True
 
 
 def as_page(damaged: np.ndarray) -> Page:
@@ -62,7 +75,7 @@ def _edits(copy: Page, image: Page) -> np.ndarray | None:
     if copy.alpha is not None:
         erased = transparent(copy) & (True if image.alpha is None else ~transparent(image))
     # Decoders differ by a level or two on one JPEG.
-    close = 0.03 if copy.lossy else 0.012 if image.lossy else 0.003
+    close = 0.03 if copy.origin.lossy else 0.012 if image.origin.lossy else 0.003
     same = distance <= close
     many_tones = len(np.unique(copy.colour[::3, ::3][~erased[::3, ::3]])) > 32
     if 0 < erased.mean() < 0.5 and many_tones and same[~erased].mean() < 0.9:
@@ -71,7 +84,7 @@ def _edits(copy: Page, image: Page) -> np.ndarray | None:
         same[~erased].mean(), same[toned & ~erased].mean()
     ) < 0.5:
         return None
-    edits = erased | (distance > (_COPY_NOISE if copy.lossy else close))
+    edits = erased | (distance > (_COPY_NOISE if copy.origin.lossy else close))
     return edits if edits.any() else None
 
 
@@ -92,14 +105,14 @@ def drawn_on(page: Page) -> np.ndarray:
         is_picture = painted.mean() > 0.5 and 0 < bright.sum() < painted.sum()
         return bright if is_picture else painted
     if brightness.max() <= _NEAR_BLACK and colour.dtype.kind != "f" and not page.bits:
-        return np.zeros(brightness.shape, bool) if page.lossy else brightness > 0
+        return np.zeros(brightness.shape, bool) if page.origin.lossy else brightness > 0
     bright = _strong(brightness)
     if colour.shape[2] == 3 and np.median(colour.min(-1)) > 0.9 * brightness.max():
         saturation = brightness - colour.min(-1)
         if saturation.max() > brightness.max() / 4:  # coloured strokes on white
             return _strong(saturation)
     faint = brightness > 0
-    if not page.lossy and faint.mean() < 0.5 and (faint & ~dilated(bright, 2)).any():
+    if not page.origin.lossy and faint.mean() < 0.5 and (faint & ~dilated(bright, 2)).any():
         warnings.warn(
             "the mask has faint values away from its strokes, which were taken as known; if every "
             "value but zero is damage, as with labels or flags, run again with "
@@ -151,11 +164,18 @@ def without_data(page: Page) -> np.ndarray:
     void = ~np.isfinite(colour) if colour.dtype.kind == "f" else np.zeros(colour.shape, bool)
     if page.masked is not None:
         void |= page.masked[..., None]
-    if page.nodata is not None and page.indices is not None:
-        void |= (page.indices == page.nodata)[..., None]
-    elif page.nodata is not None:
-        void |= is_nodata(colour, page.nodata)
+    if page.nodata and page.indices is not None:
+        void |= (page.indices == page.nodata[0])[..., None]
+    else:
+        for bands, nodata in nodata_of_bands(page):
+            void[..., bands] |= is_nodata(colour[..., bands], nodata)
     return void
+
+
+def nodata_of_bands(page: Page) -> list[tuple[slice, float]]:
+    if len(page.nodata) == 1:
+        return [(slice(None), page.nodata[0])]
+    return [(slice(k, k + 1), value) for k, value in enumerate(page.nodata)]
 
 
 def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .page import FileProblem, Page, check_pixel_count
+from .page import FileProblem, Origin, Page, check_pixel_count
 
 _MOST_CHANNELS = 4
 
@@ -23,21 +23,22 @@ def read(path: Path, max_pixels: int, *, volume: bool, size: tuple[int, ...] | N
     stack = array if coloured else array[..., None]
     stack = stack[(None,) * (4 - stack.ndim)]
     check_pixel_count(stack[..., :1].size, max_pixels)
-    details = {"shape": array.shape, "dtype": array.dtype}
+    origin = Origin("npy", (array.shape, array.dtype))
     return [
-        Page.from_samples(page, has_alpha=False, source="npy", details=details)
+        Page.from_samples(page, has_alpha=False, origin=origin)
         for page in np.array(stack, dtype=stack.dtype.newbyteorder("="))
     ]
 
 
-def write(pages: list[Page], path: Path) -> set[str]:
+def write(pages: list[Page], path: Path) -> list[str]:
     if len({page.samples().shape for page in pages}) > 1:
         raise FileProblem("its pages differ in size, which .npy cannot hold; use a .tif name")
     first, stack = pages[0], np.stack([page.samples() for page in pages])
-    if first.source == "npy":
-        stack = stack.reshape(first.details["shape"]).astype(first.details["dtype"])
+    if first.origin.format == "npy":
+        shape, dtype = first.origin.details
+        stack = stack.reshape(shape).astype(dtype)
     else:
         stack = stack.squeeze(tuple(axis for axis in (0, 3) if stack.shape[axis] == 1))
     with path.open("wb") as file:
         np.save(file, stack, allow_pickle=False)
-    return set()
+    return first.metadata.beyond()

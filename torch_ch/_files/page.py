@@ -1,13 +1,17 @@
 """One page of an image file, with what is needed to write it back as it came."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
-METADATA = {
+from .boxes import Box
+
+_NAMES = {
     "dpi": "the resolution",
     "icc": "the ICC profile",
     "exif": "EXIF",
@@ -16,7 +20,7 @@ METADATA = {
     "comment": "the comment",
     "cicp": "the colour space (its nclx primaries and transfer function)",
 }
-"""Page's fields that any format may hold, with their names in a warning."""
+_ARRAYS = ("colour", "alpha", "indices", "masked")
 
 NOT_AS_MEANT = (
     "the output did not read back as it was written, so nothing was replaced; try --format"
@@ -27,15 +31,13 @@ class FileProblem(ValueError):
     """A cause, and a remedy if there is one, for a message that names the file."""
 
 
-@dataclass
-class Page:
-    """Upright, and with zero for black whatever the file's polarity."""
+class TooLarge(FileProblem):
+    pass
 
-    colour: np.ndarray  # (height, width, channels)
-    alpha: np.ndarray | None = None  # (height, width), of colour's dtype
-    bits: int = 0  # of a sample, where the dtype has more
-    source: str = ""  # the format that it was read from, which `details` belong to
-    details: dict[str, Any] = field(default_factory=dict)
+
+class Metadata(NamedTuple):
+    """What can cross from one format to another."""
+
     dpi: tuple[float, float] | None = None
     icc: bytes | None = None
     exif: bytes | None = None
@@ -43,20 +45,42 @@ class Page:
     iptc: bytes | None = None
     comment: bytes | None = None
     cicp: tuple[int, int] | None = None  # H.273's primaries and transfer function, unless sRGB
-    turn: int | None = None  # the orientation that was applied
-    own: list[str] = field(default_factory=list)  # names of what only its own format keeps
-    stale: list[str] = field(default_factory=list)  # and of what no output keeps
+
+    def beyond(self, *held: str) -> list[str]:
+        """The names, for a warning, of what a file would lack if it held only these fields."""
+        return [name for x, name in _NAMES.items() if getattr(self, x) and x not in held]
+
+
+class Origin(NamedTuple):
+    """What a page's file says of it, for the fill and for a writer of the same format."""
+
+    format: str = ""
+    details: Any = None  # which only that format's module reads
+    own: Sequence[str] = ()  # names of what only that format keeps
+    stale: Sequence[str] = ()  # and of what no output keeps
     lossy: bool = False
-    nodata: float | None = None  # with a palette, an index
-    masked: np.ndarray | None = None  # (height, width): where the file's own mask says no data
-    filled: np.ndarray | None = None  # (height, width), once it is restored
+    turn: int | None = None  # the orientation that was applied
     volume: tuple[int, ...] = ()  # pages with the same one are slices of one volume
     spacing: tuple[float, ...] | None = None  # of that volume
-    classes: bool = False  # whether the palette's indices are classes, and not colours
+
+
+@dataclass
+class Page:
+    """Or a window of one. It is upright, with zero for black whatever the file's polarity."""
+
+    colour: np.ndarray  # (height, width, channels)
+    alpha: np.ndarray | None = None  # (height, width), of colour's dtype
+    bits: int = 0  # of a sample, where the dtype has more
     cmyk: bool = False
     lab: bool = False  # with a and b counted from their lowest values
     palette: np.ndarray | None = None  # (entries, 3), or 4 if it holds the alpha
     indices: np.ndarray | None = None  # (height, width), as read
+    classes: bool = False  # whether those are classes, and not colours
+    nodata: tuple[float, ...] = ()  # one for all bands, or one for each; with a palette, an index
+    masked: np.ndarray | None = None  # (height, width): where the file's own mask says no data
+    filled: np.ndarray | None = None  # (height, width), once it is restored
+    metadata: Metadata = field(default_factory=Metadata)
+    origin: Origin = field(default_factory=Origin)
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, *, has_alpha: bool, **rest: Any) -> "Page":
@@ -69,7 +93,7 @@ class Page:
 
     @classmethod
     def from_palette(cls, indices: np.ndarray, palette: np.ndarray, **rest: Any) -> "Page":
-        if indices.max() >= len(palette):
+        if indices.max(initial=0) >= len(palette):
             raise FileProblem("it uses colours that its palette lacks")
         has_alpha = palette.shape[1] == 4
         return cls.from_samples(
@@ -120,27 +144,35 @@ class Page:
         samples, indices = self.samples()[..., : self.palette.shape[1]], self.indices.copy()
         changed = (self.palette[indices] != samples).any(-1)
         if self.filled is not None:
-            changed |= self.filled & (indices == self.nodata)
+            changed |= self.filled & np.isin(indices, self.nodata[:1])
         wanted, inverse = np.unique(samples[changed], axis=0, return_inverse=True)
         weights = np.array([1, 1, 1, 1e6])[: self.palette.shape[1]]
-        barred = np.where(np.arange(len(self.palette)) == self.nodata, np.inf, 0)
+        barred = np.where(np.isin(np.arange(len(self.palette)), self.nodata[:1]), np.inf, 0)
         nearest = [
             ((self.palette - x.astype(float)) ** 2 @ weights + barred).argmin() for x in wanted
         ]
         indices[changed] = np.array(nearest, dtype=indices.dtype)[inverse.ravel()]
         return indices
 
+    def cropped(self, box: Box) -> "Page":
+        return self._with_arrays(lambda x: x[box])
+
     def upright(self, orientation: int | None) -> "Page":
         """Applies an EXIF or TIFF orientation. Writers must then not store it again."""
         if orientation not in range(2, 9):
             return self
-        arrays = {name: getattr(self, name) for name in ("colour", "alpha", "indices", "masked")}
-        arrays = {name: turned(x, orientation) for name, x in arrays.items() if x is not None}
-        page = dataclasses.replace(self, turn=orientation, **arrays)
+        page = self._with_arrays(lambda x: turned(x, orientation))
+        page.origin = self.origin._replace(turn=orientation)
         if orientation in (5, 6, 7, 8):
-            page.dpi = self.dpi and self.dpi[::-1]
-            page.spacing = self.spacing and (self.spacing[0], *self.spacing[:0:-1])
+            dpi, spacing = self.metadata.dpi, self.origin.spacing
+            page.metadata = self.metadata._replace(dpi=dpi and dpi[::-1])
+            page.origin = page.origin._replace(spacing=spacing and (spacing[0], *spacing[:0:-1]))
         return page
+
+    def _with_arrays(self, change: Callable[[np.ndarray], np.ndarray]) -> "Page":
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        changed: dict[str, Any] = {name: change(x) for name, x in arrays.items() if x is not None}
+        return dataclasses.replace(self, **changed)
 
 
 def turned(x: np.ndarray, orientation: object) -> np.ndarray:
@@ -149,13 +181,14 @@ def turned(x: np.ndarray, orientation: object) -> np.ndarray:
     return (x.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else x)[::rows, ::columns]
 
 
+def overruled(own: tuple[float, ...], by: dict[int, float] | None, bands: int) -> tuple[float, ...]:
+    """A page's `nodata`, where a sidecar gives that of some bands."""
+    return tuple(by.get(k, own[0] if own else np.nan) for k in range(bands)) if by else own
+
+
 def unless_srgb(primaries: int, transfer: int) -> tuple[int, int] | None:
     """A page's `cicp`. Readers take 2, for unspecified, as sRGB too."""
     return None if primaries in (1, 2) and transfer in (2, 13) else (primaries, transfer)
-
-
-def same_samples(a: np.ndarray, b: np.ndarray) -> bool:
-    return a.shape == b.shape and not differences(a, b).any()
 
 
 def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -166,11 +199,28 @@ def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return differs
 
 
+@contextlib.contextmanager
+def decoding() -> Iterator[None]:
+    try:
+        yield
+    except (FileProblem, MemoryError):
+        raise
+    except Exception as error:  # decoders raise nearly anything on a broken file
+        raise FileProblem(f"it is truncated, corrupt or not supported ({error})") from error
+
+
+@contextlib.contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """For a problem with another file than the image."""
+    try:
+        yield
+    except FileProblem as problem:
+        raise FileProblem(f"{subject}: {problem}") from problem
+
+
 def check_pixel_count(pixels: int, limit: int) -> None:
     if pixels > limit:
-        raise FileProblem(
-            f"it has {pixels:,} pixels, over the limit of {limit:,}; raise --max-pixels"
-        )
+        raise TooLarge(f"it has {pixels:,} pixels, over the limit of {limit:,}; raise --max-pixels")
     if pixels == 0:
         raise FileProblem("it has no pixels")
 

@@ -1,9 +1,9 @@
 """BMP, GIF, PNM, WebP, JPEG 2000, AVIF and HEIC, through Pillow."""
 
-import re
+import contextlib
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,9 +12,10 @@ import numpy as np
 from PIL import Image
 
 from .metadata import CREDENTIALS, EXIF_PREFIX, orientation_in
-from .page import FileProblem, Page, check_fits, check_pixel_count, unless_srgb
+from .page import FileProblem, Metadata, Origin, Page, check_fits, check_pixel_count, unless_srgb
+from .structure import gif_applications, iso_boxes, pnm_header, riff_chunks
 
-_LIMIT_LOCK = threading.Lock()
+_SETTINGS_LOCK = threading.Lock()
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "JPEG2000", "AVIF", "TIFF")
 _MODES = ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16")
 _OPTION_NAMES = {
@@ -24,7 +25,10 @@ _OPTION_NAMES = {
     "xmp": "xmp",
     "comment": "comment",
 }
-_NCLX = re.compile(rb"(?<=colrnclx)....", re.DOTALL)  # the primaries and the transfer function
+_CODED_BOXES, _JP2_METADATA = (b"jp2c", b"mdat"), (b"uuid", b"xml ", b"asoc")
+_C2PA = b"uuid", bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
+_GIF_EXTENSIONS = {b"XMP DataXMP": "XMP", b"C2PA_GIF\1\0\0": CREDENTIALS}
+_HIGH_DEPTH = 0x40  # a flag of AV1
 _NARROWED = "Pillow would change the depth of its samples; convert it to TIFF or PNG first"
 
 
@@ -36,26 +40,33 @@ def enable_heic() -> None:
     pillow_heif.register_heif_opener()
 
 
+@contextlib.contextmanager
+def pillow_setting(module: object, name: str, value: object) -> Iterator[None]:
+    """Pillow has only global ones."""
+    with _SETTINGS_LOCK:
+        usual = getattr(module, name)
+        setattr(module, name, value)
+        try:
+            yield
+        finally:
+            setattr(module, name, usual)
+
+
 def open_image(file: Path | IO[bytes], max_pixels: int) -> Image.Image:
     """Under our limit on the size, and not Pillow's."""
-    with _LIMIT_LOCK:
-        pillows, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-        try:
-            image = Image.open(file, formats=_FORMATS + ("HEIF",) * ("HEIF" in Image.OPEN))
-        finally:
-            Image.MAX_IMAGE_PIXELS = pillows
+    with pillow_setting(Image, "MAX_IMAGE_PIXELS", None):
+        image = Image.open(file, formats=_FORMATS + ("HEIF",) * ("HEIF" in Image.OPEN))
     if image.width * image.height > max_pixels:
         image.close()
     check_pixel_count(image.width * image.height, max_pixels)
     return image
 
 
-def fields_of(image: Image.Image) -> dict[str, Any]:
-    """Page's fields for its metadata."""
+def metadata_of(image: Image.Image) -> Metadata:
     fields = {field: image.info.get(name) or None for field, name in _OPTION_NAMES.items()}
     dpi, exif = fields["dpi"], fields["exif"]
     fields["dpi"] = (float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None
-    return fields | {"exif": exif and exif.removeprefix(EXIF_PREFIX)}
+    return Metadata(**fields | {"exif": exif and exif.removeprefix(EXIF_PREFIX)})
 
 
 def read(path: Path, max_pixels: int) -> list[Page]:
@@ -68,50 +79,62 @@ def read(path: Path, max_pixels: int) -> list[Page]:
             )
         samples = np.asarray(image)
         samples = samples.astype(np.uint16) if image.mode == "I" else samples
-        fields = fields_of(image) | {"source": str(image.format)}
         transparent = image.info.get("transparency")
         if image.mode == "P" or (image.mode == "L" and transparent is not None):
             palette = np.array(image.convert("P").getpalette("RGB"), np.uint8).reshape(-1, 3)
             if transparent is not None:
                 alpha = 255 * (np.arange(len(palette)) != transparent)
                 palette = np.column_stack([palette, alpha.astype(np.uint8)])
-            page = Page.from_palette(samples, palette, **fields)
+            page = Page.from_palette(samples, palette)
         else:
-            page = Page.from_samples(samples, has_alpha=image.mode.endswith("A"), **fields)
+            page = Page.from_samples(samples, has_alpha=image.mode.endswith("A"))
         if image.info.get("bit_depth", 8) > 8:
             raise FileProblem(_NARROWED)
-    _look_closer(page, path.read_bytes())
-    return [page.upright(orientation_in(page.exif, page.xmp))]
+        page.metadata = metadata_of(image)
+    _look_closer(page, str(image.format), path.read_bytes())
+    return [page.upright(orientation_in(page.metadata.exif, page.metadata.xmp))]
 
 
-def _look_closer(page: Page, data: bytes) -> None:
+def _look_closer(page: Page, kind: str, data: bytes) -> None:
     """For what Pillow passes over in silence."""
-    if page.source == "PPM":
-        header = re.match(rb"P([2356])(?:(?:\s|#.*)+(\d+)){3}", data)
-        if header and int(header[2]) != page.white:
+    stale, lossy, boxes = [], False, []
+    if data[4:8] in (b"jP  ", b"ftyp"):
+        boxes = [(name, data[at]) for name, at in iso_boxes(data) if name not in _CODED_BOXES]
+    if any((name == b"jumd" and x[:4] == b"c2pa") or (name, x[:16]) == _C2PA for name, x in boxes):
+        stale.append(CREDENTIALS)
+    if kind == "PPM":
+        numbers, comments = pnm_header(data)
+        if numbers[2:] not in ([], [page.white]):
             raise FileProblem(_NARROWED)
-        comments = re.match(rb"P\d(?:\s|\d|#.*){0,64}?((?:#.*\n)+)", data)
-        page.comment = comments[1].strip() if comments else None
-    elif page.source == "JPEG2000":
+        page.metadata = page.metadata._replace(comment=b"\n".join(comments) or None)
+    elif kind == "JPEG2000":
         if not np.array_equal(np.atleast_3d(imagecodecs.jpeg2k_decode(data)), page.samples()):
             raise FileProblem(_NARROWED)
-        header_boxes = data.partition(b"jp2c")[0] if b"jp2h" in data[:200] else b""
-        if re.search(rb"uuid|xml |asoc|colr\x02", header_boxes):
-            page.stale.append("JPEG 2000's boxes of metadata, which Pillow cannot write")
-    elif page.source == "WEBP":
-        page.lossy = b"VP8L" not in data.partition(b"VP8 ")[0]
-    elif page.source in ("AVIF", "HEIF"):
-        if re.search(rb"av1C..[\x40-\x7f\xc0-\xff]", data[:4096], re.DOTALL):
+        if any(name in _JP2_METADATA or (name, x[:1]) == (b"colr", b"\2") for name, x in boxes):
+            stale.append("JPEG 2000's boxes of metadata, which Pillow cannot write")
+    elif kind == "WEBP":
+        lossy = b"VP8L" not in riff_chunks(data)
+        stale += [CREDENTIALS] * (b"C2PA" in riff_chunks(data))
+    elif kind in ("AVIF", "HEIF"):
+        if any(name == b"av1C" and x[2] & _HIGH_DEPTH for name, x in boxes):
             raise FileProblem(_NARROWED)
-        page.lossy = not re.search(rb"nclx....\0\0", data[:4096], re.DOTALL)  # else it is RGB
-        if (nclx := _NCLX.search(data)) and not page.icc:
-            page.cicp = unless_srgb(*struct.unpack(">HH", nclx[0]))
-        if b"auxl" in data[:65536] and page.alpha is None:
-            page.stale.append("the depth or gain map")
-    elif page.source == "GIF" and b"XMP DataXMP" in data:
-        page.stale.append("XMP")
-    if page.source != "PPM" and re.search(rb"jumdc2pa", data):
-        page.stale.append(CREDENTIALS)
+        primaries, transfer, matrix = (
+            struct.unpack_from(">HHH", data, at) if (at := _nclx_at(data)) else (2, 2, 2)
+        )
+        lossy = matrix != 0  # else it is RGB
+        if not page.metadata.icc:
+            page.metadata = page.metadata._replace(cicp=unless_srgb(primaries, transfer))
+        if b"auxl" in dict(boxes) and page.alpha is None:
+            stale.append("the depth or gain map")
+    elif kind == "GIF":
+        stale += [_GIF_EXTENSIONS[x] for x in gif_applications(data) if x in _GIF_EXTENSIONS]
+    page.origin = Origin(kind, stale=stale, lossy=lossy)
+
+
+def _nclx_at(data: bytes) -> int | None:
+    """Where the primaries, the transfer function and the matrix are."""
+    colours = (at.start for name, at in iso_boxes(data) if name == b"colr")
+    return next((at + 4 for at in colours if data[at : at + 4] == b"nclx"), None)
 
 
 def to_image(page: Page) -> Image.Image:
@@ -136,23 +159,23 @@ def _narrow_image(page: Page) -> Image.Image:
 
 def _save(
     image: Image.Image, page: Page, path: Path, kind: str, held: str, **options: Any
-) -> set[str]:
-    """`held` names the fields of a page that the format holds."""
-    values = {_OPTION_NAMES[field]: getattr(page, field) for field in held.split()}
+) -> list[str]:
+    """`held` names the metadata that Pillow can write in that format."""
+    values = {_OPTION_NAMES[field]: getattr(page.metadata, field) for field in held.split()}
     image.save(path, kind, **options, **{name: value for name, value in values.items() if value})
-    return set(held.split())
+    return page.metadata.beyond("cicp", *held.split())
 
 
-def _write_bmp(pages: list[Page], path: Path) -> set[str]:
+def _write_bmp(pages: list[Page], path: Path) -> list[str]:
     page = check_fits(pages, "BMP", ("uint8",), alpha=False)
-    if page.icc:
+    if page.metadata.icc:
         raise FileProblem("BMP cannot hold its ICC profile; give the output a .png name")
-    _narrow_image(page).save(path, "BMP", dpi=page.dpi or (0, 0))
-    return {"dpi"}
+    _narrow_image(page).save(path, "BMP", dpi=page.metadata.dpi or (0, 0))
+    return page.metadata.beyond("dpi")
 
 
-def _write_gif(pages: list[Page], path: Path) -> set[str]:
-    page = check_fits(pages, "GIF", ("uint8",), alpha=pages[0].source == "GIF")
+def _write_gif(pages: list[Page], path: Path) -> list[str]:
+    page = check_fits(pages, "GIF", ("uint8",), alpha=pages[0].origin.format == "GIF")
     if page.palette is None and page.colour.shape[2] > 1:
         raise FileProblem("GIF cannot hold its colours; give the output a .png name")
     clear = [] if page.palette is None else np.flatnonzero(page.palette[:, 3:] == 0).tolist()
@@ -160,25 +183,25 @@ def _write_gif(pages: list[Page], path: Path) -> set[str]:
     return _save(_narrow_image(page), page, path, "GIF", "comment", optimize=False, **options)
 
 
-def _write_pnm(pages: list[Page], path: Path) -> set[str]:
+def _write_pnm(pages: list[Page], path: Path) -> list[str]:
     dtypes = ("uint8", "uint16") if pages[0].colour.shape[2] == 1 else ("uint8",)
     page = check_fits(pages, "PNM", dtypes, alpha=False)
     (to_image(page) if page.palette is not None else _narrow_image(page)).save(path, "PPM")
-    if page.comment:
-        lines = b"".join(b"# " + x.lstrip(b"# ") + b"\n" for x in page.comment.splitlines())
+    if comment := page.metadata.comment:
+        lines = b"".join(b"# " + x.lstrip(b"# ") + b"\n" for x in comment.splitlines())
         data = path.read_bytes()
         path.write_bytes(data[:3] + lines + data[3:])
-    return {"comment"}
+    return page.metadata.beyond("comment")
 
 
-def _write_webp(pages: list[Page], path: Path) -> set[str]:
+def _write_webp(pages: list[Page], path: Path) -> list[str]:
     page = check_fits(pages, "WebP", ("uint8",), alpha=True)
-    options = {"quality": 95} if page.lossy else {"lossless": True}
+    options = {"quality": 95} if page.origin.lossy else {"lossless": True}
     return _save(to_image(page), page, path, "WEBP", "icc exif xmp", exact=True, **options)
 
 
-def _jpeg_2000_writer(*, bare: bool) -> Callable[[list[Page], Path], set[str]]:
-    def write(pages: list[Page], path: Path) -> set[str]:
+def _jpeg_2000_writer(*, bare: bool) -> Callable[[list[Page], Path], list[str]]:
+    def write(pages: list[Page], path: Path) -> list[str]:
         dtypes = ("uint8", "uint16") if pages[0].samples().shape[2] == 1 else ("uint8",)
         page = check_fits(pages, "JPEG 2000", dtypes, alpha=True)
         return _save(to_image(page), page, path, "JPEG2000", "comment", no_jp2=bare)
@@ -186,27 +209,29 @@ def _jpeg_2000_writer(*, bare: bool) -> Callable[[list[Page], Path], set[str]]:
     return write
 
 
-def _write_avif(pages: list[Page], path: Path) -> set[str]:
+def _write_avif(pages: list[Page], path: Path) -> list[str]:
     page = check_fits(pages, "AVIF", ("uint8",), alpha=True)
-    if page.lossy:
-        kept = _save(to_image(page), page, path, "AVIF", "icc exif xmp", quality=95)
+    if page.origin.lossy:
+        lost = _save(to_image(page), page, path, "AVIF", "icc exif xmp", quality=95)
     else:  # Pillow always goes through YCbCr, which rounds
-        kept = set()
+        lost = page.metadata.beyond("cicp")
         path.write_bytes(imagecodecs.avif_encode(np.array(to_image(page)), level=100))
-    if page.cicp:  # Pillow has no option for it, and this box overrules the coded picture's own
-        box = struct.pack(">HH", *page.cicp)
-        path.write_bytes(_NCLX.sub(lambda _: box, path.read_bytes(), 1))
-    return kept
+    # Pillow has no option for it, and this box overrules the coded picture's own.
+    if page.metadata.cicp and (at := _nclx_at(data := path.read_bytes())):
+        path.write_bytes(data[:at] + struct.pack(">HH", *page.metadata.cicp) + data[at + 4 :])
+    return lost
 
 
-def _write_heic(pages: list[Page], path: Path) -> set[str]:
+def _write_heic(pages: list[Page], path: Path) -> list[str]:
     enable_heic()
     page = check_fits(pages, "HEIC", ("uint8",), alpha=True)
     options = (
-        {"quality": 95} if page.lossy else {"quality": -1, "chroma": 444, "matrix_coefficients": 0}
+        {"quality": 95}
+        if page.origin.lossy
+        else {"quality": -1, "chroma": 444, "matrix_coefficients": 0}
     )
-    if page.cicp:
-        options |= {"color_primaries": page.cicp[0], "transfer_characteristics": page.cicp[1]}
+    if cicp := page.metadata.cicp:
+        options |= {"color_primaries": cicp[0], "transfer_characteristics": cicp[1]}
     return _save(to_image(page), page, path, "HEIF", "icc exif xmp", **options)
 
 

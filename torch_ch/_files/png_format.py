@@ -11,7 +11,7 @@ import numpy as np
 import png
 
 from .metadata import CREDENTIALS, EXIF_PREFIX, orientation_in
-from .page import FileProblem, Page, check_fits, unless_srgb
+from .page import FileProblem, Metadata, Origin, Page, check_fits, unless_srgb
 from .pillow_formats import open_image
 
 _PALETTE = 3
@@ -44,12 +44,10 @@ def _text(kind: bytes, rest: bytes) -> bytes:
     return (_unpacked(rest[1:]) if kind == b"zTXt" else rest).decode("latin-1").encode()
 
 
-def _metadata(
-    chunks: list[tuple[bytes, bytes]],
-) -> tuple[dict[str, Any], list[tuple[bytes, bytes]]]:
-    """Page's fields, and the chunks to copy. Pillow would refuse those of over a megabyte."""
-    fields: dict[str, Any] = {"own": [], "stale": []}
-    copied = []
+def _metadata(chunks: list[tuple[bytes, bytes]]) -> tuple[Metadata, Origin]:
+    """Pillow would refuse chunks of over a megabyte."""
+    fields: dict[str, Any] = {}
+    copied, own, stale = [], [], []
     for kind, content in chunks:
         keyword, _, rest = content.partition(b"\0")
         if kind == b"iCCP":
@@ -64,11 +62,11 @@ def _metadata(
             digits = b"".join(_text(kind, rest).split()[2:]).decode()
             fields.setdefault("exif", bytes.fromhex(digits).removeprefix(EXIF_PREFIX))
         elif kind in _STALE_CHUNKS:
-            fields["stale"].append(_STALE_CHUNKS[kind])
+            stale.append(_STALE_CHUNKS[kind])
         elif kind in _PIXEL_CHUNKS or kind == b"iDOT":  # which has offsets into the pixels
             continue
         elif kind[3:].isupper() and kind not in _STILL_TRUE:
-            fields["stale"].append(f"PNG's {kind.decode()!r}, which depended on the old pixels")
+            stale.append(f"PNG's {kind.decode()!r}, which depended on the old pixels")
         else:
             copied.append((kind, content))
             if kind in _TEXT_CHUNKS and keyword == _COMMENT and "comment" not in fields:
@@ -77,8 +75,8 @@ def _metadata(
                 fields["cicp"] = tuple(content[:2])
             else:
                 name = (keyword if kind in _TEXT_CHUNKS else kind).decode("latin-1")
-                fields["own"].append(f"PNG's {name!r}")
-    return fields, copied
+                own.append(f"PNG's {name!r}")
+    return Metadata(**fields), Origin("png", {"chunks": copied}, own, stale)
 
 
 def read(path: Path, max_pixels: int) -> list[Page]:
@@ -92,10 +90,10 @@ def read(path: Path, max_pixels: int) -> list[Page]:
     depth, colour_type = first[b"IHDR"][8:10]
     with open_image(bare, max_pixels) as image:
         samples = imagecodecs.png_decode(data) if depth == 16 else np.asarray(image)
-    fields, copied = _metadata(chunks)
-    orientation = orientation_in(fields.get("exif"), fields.get("xmp"))
-    details: dict[str, Any] = {"depth": depth, "type": colour_type, "chunks": copied}
-    fields |= {"source": "png", "details": details}
+    metadata, origin = _metadata(chunks)
+    orientation = orientation_in(metadata.exif, metadata.xmp)
+    origin.details.update(depth=depth, type=colour_type)
+    fields: dict[str, Any] = {"metadata": metadata, "origin": origin}
     transparency = first.get(b"tRNS")
 
     if colour_type == _PALETTE:
@@ -110,30 +108,32 @@ def read(path: Path, max_pixels: int) -> list[Page]:
         samples, fields["bits"] = samples // (255 // (2**depth - 1)), depth
     page = Page.from_samples(samples, has_alpha=planes % 2 == 0, **fields)
     if transparency and page.alpha is None:
-        key = details["key"] = np.frombuffer(transparency, ">u2")
+        key = origin.details["key"] = np.frombuffer(transparency, ">u2")
         page.alpha = ((page.colour != key).any(-1) * page.white).astype(page.colour.dtype)
     return [page.upright(orientation)]
 
 
-def write(pages: list[Page], path: Path) -> set[str]:
+def write(pages: list[Page], path: Path) -> list[str]:
     page = check_fits(pages, "PNG", ("uint8", "uint16"), alpha=True)
-    details = page.details if page.source == "png" else {}
+    details, said = page.origin.details if page.origin.format == "png" else {}, page.metadata
     extra = list(details.get("chunks", ()))
-    if page.turn in (5, 6, 7, 8):
+    if page.origin.turn in (5, 6, 7, 8):
         extra = [(kind, _transposed(kind, content)) for kind, content in extra]
-    if page.cicp and not details:
-        extra.append((b"cICP", bytes([*page.cicp, 0, 1])))  # RGB, in full range
-    if page.icc:
-        extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(page.icc)))
-    if page.dpi:
+    if said.cicp and not details:
+        extra.append((b"cICP", bytes([*said.cicp, 0, 1])))  # RGB, in full range
+    if said.icc:
+        extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(said.icc)))
+    if said.dpi:
         extra.append(
-            (b"pHYs", struct.pack(">IIB", *(round(d / _METRES_PER_INCH) for d in page.dpi), 1))
+            (b"pHYs", struct.pack(">IIB", *(round(d / _METRES_PER_INCH) for d in said.dpi), 1))
         )
-    if page.exif:
-        extra.append((b"eXIf", page.exif))
-    for keyword, text in ((_XMP, page.xmp), (_COMMENT, not details and page.comment)):
-        if text:
-            extra.append((b"iTXt", keyword + bytes(5) + text.decode(errors="replace").encode()))
+    if said.exif:
+        extra.append((b"eXIf", said.exif))
+    for keyword, text in ((_XMP, said.xmp), (_COMMENT, not details and said.comment)):
+        if text and text.decode(errors="ignore").encode() == text:
+            extra.append((b"iTXt", keyword + bytes(5) + text))
+        elif text:  # what is not UTF-8 keeps its bytes, as Latin-1
+            extra.append((b"tEXt", keyword + bytes(1) + text))
 
     if page.palette is not None and page.palette.dtype == np.uint8 and _palette_holds_alpha(page):
         encoded = _encode_narrow(page.current_indices(), details.get("depth", 8), page.palette)
@@ -156,7 +156,7 @@ def write(pages: list[Page], path: Path) -> set[str]:
     late = [chunk for chunk in extra if chunk[0] in _AFTER_PALETTE]
     with path.open("wb") as file:
         png.write_chunks(file, [header, *early, *palette, *late, *body[len(palette) :]])
-    return {"dpi", "icc", "exif", "xmp", "comment"}
+    return said.beyond("dpi", "icc", "exif", "xmp", "comment", "cicp")
 
 
 def _transposed(kind: bytes, content: bytes) -> bytes:

@@ -1,21 +1,27 @@
 """The small files that georeference, describe or mask an image. They follow it, under the rule of
 metadata.py."""
 
+import codecs
+import contextlib
 import dataclasses
 import re
-import sys
+import shutil
+import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
 from . import formats, metadata
-from .atomic import write_atomically
-from .page import FileProblem, Page, turned
+from .atomic import Transaction
+from .boxes import Box
+from .page import FileProblem, Page, naming
+from .sources import Source, opened
+from .sparse import Spool
 from .text import read_text
-from .tiff import reader as tiff_reader
 
 # Each kind's endings: after the image's stem, and after its whole name.
 _ENDINGS = {
@@ -59,55 +65,89 @@ def sidecars(image: Path, output: Path) -> Iterator[Sidecar]:
             yield Sidecar(kind, source, earlier or output.with_name(output.stem + new_ending))
 
 
-def with_external_mask(image: Path, pages: list[Page], max_pixels: int) -> list[Page]:
-    """GDAL's .msk file belongs to the first page, unless that has a mask inside its file."""
-    path, first = _existing(image, image.suffix + ".msk"), pages[0]
-    if path is None or first.masked is not None:
-        return pages
+def nodata_beside(image: Path) -> dict[int, float]:
+    """From GDAL's .aux.xml, by band."""
+    path = _existing(image, image.suffix + ".aux.xml")
+    if path is None or b"NoDataValue" not in (content := path.read_bytes()):
+        return {}
+    values = {}
     try:
-        mask = formats.read(path, max_pixels)[0]
-    except FileProblem as problem:
-        raise FileProblem(f"its mask {path} is not usable: {problem}") from problem
-    hidden = turned((mask.samples() == 0).any(-1), first.turn)
-    if hidden.shape != first.colour.shape[:2]:
-        raise FileProblem(f"its mask {path} has another size; remove it, or make it anew")
-    return [dataclasses.replace(first, masked=hidden), *pages[1:]]
+        # GDAL takes any encoding, and only the numbers matter here.
+        root = ElementTree.fromstring(content.removeprefix(codecs.BOM_UTF8).decode("latin-1"))
+        for band in root.iterfind("PAMRasterBand[NoDataValue]"):
+            (element,) = band.iterfind("NoDataValue")
+            exact = bytes.fromhex(element.get("le_hex_equiv", ""))
+            value = struct.unpack("<d", exact)[0] if len(exact) == 8 else float(element.text or "")
+            values[int(band.get("band", "")) - 1] = value
+    except (ElementTree.ParseError, ValueError) as error:
+        raise FileProblem(f"the nodata in {path} cannot be read; correct or remove it") from error
+    return values
 
 
-def follow(image: Path, output: Path, page: Page | None) -> list[str]:
-    """`page` is the output's first, or None if the output is a copy. Returns what was dropped."""
-    lost: list[str] = []
-    in_place = image.samefile(output)
-    for kind, source, target in list(sidecars(image, output)):
-        turn = page.turn if page and source else None
-        if source and target.exists() and source.samefile(target) and not in_place:
-            if turn and kind != "projection":
-                message = (
-                    f"{source.name} is left for the input, and does not fit the upright output"
+class WithExternalMask:
+    """GDAL's .msk file belongs to the first page, unless that has a mask inside its file."""
+
+    def __init__(self, image: Source, mask: Source) -> None:
+        self._image, self.mask = image, mask
+        self.save, self.is_true_as = image.save, image.is_true_as
+        first, *others = image.outlines
+        header = dataclasses.replace(first.header, masked=np.zeros((0, 0), bool))
+        self.outlines = [first._replace(header=header), *others]
+
+    def read(self, number: int, box: Box) -> Page:
+        page = self._image.read(number, box)
+        if number == 0 and page.masked is None:
+            page.masked = (self.mask.read(0, box).samples() == 0).any(-1)
+        return page
+
+    def write(self, number: int, box: Box, page: Page) -> None:
+        self._image.write(number, box, page)
+        if number == 0 and page.filled is not None and page.masked is not None:
+            mask = self.mask.read(0, box)
+            mask.filled = page.filled & ~page.masked & (mask.samples() == 0).any(-1)
+            mask.colour = np.full_like(mask.colour, mask.white)
+            self.mask.write(0, box, mask)
+
+
+@contextlib.contextmanager
+def with_external_mask(
+    image: Path, source: Source, max_pixels: int | None, spool: Spool
+) -> Iterator[Source]:
+    path, first = _existing(image, image.suffix + ".msk"), source.outlines[0]
+    with contextlib.ExitStack() as files:
+        if path:
+            with naming(f"its mask {path} is not usable"):
+                turn = first.header.origin.turn
+                mask = files.enter_context(opened(path, max_pixels, spool, orientation=turn))
+            if mask.outlines[0].size != first.size or not formats.is_tiff(path):
+                raise FileProblem(
+                    f"its mask {path} is no TIFF of its size; remove it, or make it anew"
                 )
+            source = WithExternalMask(source, mask)
+        yield source
+
+
+def follow(image: Path, output: Path, source: Source | None, files: Transaction) -> list[str]:
+    """`source` is None if the output is a copy. Returns what was dropped."""
+    lost: list[str] = []
+    in_place = output.exists() and image.samefile(output)
+    for kind, old, target in list(sidecars(image, output)):
+        turn = source.outlines[0].header.origin.turn if source and old else None
+        if old and target.exists() and old.samefile(target) and not in_place:
+            if turn and kind != "projection":
+                message = f"{old.name} is left for the input, and does not fit the upright output"
                 warnings.warn(f"{message}; give the output another name or folder", stacklevel=2)
-        elif source and page is None:
-            write_atomically(target, source.read_bytes())
-        elif source and page and kind == "mask":
-            lost += _write_mask(source, target, page)
+        elif old and source is None:
+            shutil.copyfile(old, files.path_for(target))
+        elif isinstance(source, WithExternalMask) and kind == "mask":
+            lost += source.mask.save(files.path_for(target))
         elif kind in ("mask", "overviews") or (kind == "camera model" and turn):
-            target.unlink(missing_ok=True)
-            lost.append(f"the {kind} in {(source or target).name}")
+            files.remove(target)
+            lost.append(f"the {kind} in {(old or target).name}")
         else:
-            shape = page.colour.shape[:2] if page else (0, 0)
-            write_atomically(target, _edited(kind, source or target, turn, shape, lost))
+            size = source.outlines[0].size if source else (0, 0)
+            files.path_for(target).write_bytes(_edited(kind, old or target, turn, size, lost))
     return lost
-
-
-def _write_mask(source: Path, target: Path, page: Page) -> list[str]:
-    first, *others = tiff_reader.read(source, sys.maxsize, orientation=page.turn)
-    if page.filled is not None and page.masked is not None:
-        opens = page.filled & ~page.masked
-        first.colour = np.where(
-            opens[..., None], first.colour.dtype.type(first.white), first.colour
-        )
-        first.filled = opens
-    return formats.write([first, *others], target, ".tif")
 
 
 def _edited(

@@ -7,6 +7,7 @@ Only what the tree refers to reaches the new file, so pixels that were replaced 
 import bisect
 import itertools
 import struct
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +15,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from ..._core import progress
 from ..page import FileProblem
+from .threads import mapped
 
 SHORT, LONG, _IFD, _LONG8, _IFD8 = 3, 4, 13, 16, 18
 _BYTES = dict(enumerate((1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4), 1)) | {16: 8, 17: 8, 18: 8}
@@ -26,6 +29,10 @@ _INSTRUMENT_RECORDS = {33560, 33628, 33629, 33630, 33631, 34361, 34362, 34412, 5
 _FIRST_PRIVATE_TAG, _DEEPEST, _COPIED_AT_ONCE = 32768, 8, 1 << 22
 
 
+class _Over4GB(FileProblem):
+    pass
+
+
 class Entry(NamedTuple):
     code: int
     kind: int
@@ -34,7 +41,8 @@ class Entry(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """A strip or tile: where it lay in the old file, and its new bytes if it has changed."""
+    """A tile, a strip or a piece of one: where it lay in the old file, and what gives its new
+    bytes if it has changed."""
 
     start: int = 0
     length: int = 0
@@ -48,7 +56,8 @@ class Directory:
     entries: list[Entry] = field(default_factory=list)
     children: dict[int, list["Directory"]] = field(default_factory=dict)
     segments: list[Segment] = field(default_factory=list)
-    frames: int = 1  # a stack may list only its first frame's segments, which the others follow
+    # How many of those make each strip or tile. A stack may list only its first page's.
+    listed: list[int] = field(default_factory=list)
 
     def get(self, code: int) -> Entry | None:
         return next((entry for entry in self.entries if entry.code == code), None)
@@ -74,15 +83,12 @@ class Directory:
 
 class Container:
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.size = file, file.seek(0, 2)
-        self._header = self._read(0, 8)
+        self._file, self.size, self._lock = file, file.seek(0, 2), threading.Lock()
+        self._header = self.read(0, 8)
         self.order = "<" if self._header[:2] == b"II" else ">"
         is_big = struct.unpack_from(self.order + "H", self._header, 2)[0] == 43
-        self._header = self._read(0, 16) if is_big else self._header
-        self._wide, self._wide_kind = (8, _LONG8) if is_big else (4, LONG)
-        self._count = struct.Struct(self.order + ("Q" if is_big else "H"))
-        self._entry = struct.Struct(self.order + ("HHQ8s" if is_big else "HHI4s"))
-        self._link = struct.Struct(self.order + ("Q" if is_big else "I"))
+        self._header = self.read(0, 16) if is_big else self._header
+        self._set_width(is_big=is_big)
         self._seen: set[int] = set()
         self._values: dict[tuple[int, int], bytes] = {}  # pages often share them
         self.unreadable: list[int] = []  # the codes of tags that had to be left out
@@ -95,6 +101,12 @@ class Container:
             self._spans.append((directory.start, directory.length))
             self._spans += [(x.start, len(x.value)) for x in directory.entries if x.start]
 
+    def _set_width(self, *, is_big: bool) -> None:
+        self._wide, self._wide_kind = (8, _LONG8) if is_big else (4, LONG)
+        self._count = struct.Struct(self.order + ("Q" if is_big else "H"))
+        self._entry = struct.Struct(self.order + ("HHQ8s" if is_big else "HHI4s"))
+        self._link = struct.Struct(self.order + ("Q" if is_big else "I"))
+
     def walk(self, directories: Sequence[Directory] | None = None) -> Iterator[Directory]:
         for directory in self.chain if directories is None else directories:
             yield directory
@@ -106,28 +118,29 @@ class Container:
 
     def entry(self, code: int, kind: int, *numbers: int) -> Entry:
         if max(numbers, default=0) >= 256 ** _BYTES[kind]:
-            raise FileProblem("the output would exceed 4 GB; convert it to BigTIFF first")
+            raise _Over4GB("the output would exceed 4 GB; convert it to BigTIFF first")
         return Entry(code, kind, np.array(numbers, f"{self.order}u{_BYTES[kind]}").tobytes())
 
-    def claim(self, directory: Directory, segments: list[Segment]) -> None:
+    def claim(self, directory: Directory, segments: list[Segment], listed: list[int]) -> None:
         """The strips or tiles that a directory has in the old file."""
         if any(x.start + x.length > self.size for x in segments):
             raise FileProblem("it is truncated")
-        directory.segments = segments
+        directory.segments, directory.listed = list(segments), listed
         self._spans += [x[:2] for x in segments if x.length]
 
-    def _read(self, start: int, length: int) -> bytes:
+    def read(self, start: int, length: int) -> bytes:
         if start + length > self.size:
             raise FileProblem("it is truncated or corrupt")
-        self._file.seek(start)
-        return self._file.read(length)
+        with self._lock:
+            self._file.seek(start)
+            return self._file.read(length)
 
     def _chain(self, start: int) -> list[Directory]:
         chain = []
         while start and start not in self._seen:
             self._seen.add(start)
-            (count,) = self._count.unpack(self._read(start, self._count.size))
-            table = self._read(start + self._count.size, count * self._entry.size + self._wide)
+            (count,) = self._count.unpack(self.read(start, self._count.size))
+            table = self.read(start + self._count.size, count * self._entry.size + self._wide)
             chain.append(Directory(start, self._count.size + len(table)))
             for code, kind, count, inline in self._entry.iter_unpack(table[: -self._wide]):
                 length = count * _BYTES.get(kind, 0)
@@ -136,7 +149,7 @@ class Container:
                     self.unreadable.append(code)
                     continue
                 if at and (at, length) not in self._values:
-                    self._values[at, length] = self._read(at, length)
+                    self._values[at, length] = self.read(at, length)
                 value = self._values[at, length] if at else inline[:length]
                 chain[-1].entries.append(Entry(code, kind, value, at))
             (start,) = self._link.unpack(table[-self._wide :])
@@ -189,7 +202,23 @@ class Container:
         """
         unexplained, directories = self._unexplained(), list(self.walk())
         has_notes = any(x.code in _MAKER_NOTES for d in directories for x in d.entries)
-        keeps_places = bool(unexplained) or has_notes
+        segments = [list(x.segments) for x in directories]
+        try:
+            self._write(output, unexplained, keeps_places=bool(unexplained) or has_notes)
+        except _Over4GB:  # how large the coded segments are shows only as they are written
+            if unexplained or has_notes:
+                raise
+            for directory, own in zip(directories, segments, strict=True):
+                directory.segments = own
+            self._header = self._header[:2] + struct.pack(self.order + "HHHQ", 43, 8, 0, 0)
+            self._set_width(is_big=True)
+            output.truncate(0)
+            self._write(output, [], keeps_places=False)
+
+    def _write(
+        self, output: IO[bytes], unexplained: list[tuple[int, int]], *, keeps_places: bool
+    ) -> None:
+        directories = list(self.walk())
         end = self.size if keeps_places else len(self._header)
 
         def place(length: int, old: int = 0, room: int = 0, alignment: int = 2) -> int:
@@ -216,19 +245,22 @@ class Container:
             self._copy(start, length, output, start)
         uses = Counter(start for start, _ in self._spans)
         copied: dict[Segment, Segment] = {}
-        for directory in directories:
-            for k, old in enumerate(directory.segments):
-                if old.encode:
-                    data = old.encode()
-                    room = old.length if uses[old.start] == 1 else 0
-                    directory.segments[k] = Segment(place(len(data), old.start, room, 1), len(data))
-                    output.seek(directory.segments[k].start)
-                    output.write(data)
-                elif old.length:
-                    if old not in copied:
-                        copied[old] = Segment(place(old.length, *old[:2], 1), old.length)
-                        self._copy(old.start, old.length, output, copied[old].start)
-                    directory.segments[k] = copied[old]
+        segments = [(x, k, old) for x in directories for k, old in enumerate(x.segments)]
+        listed = {directory: sum(directory.listed) for directory in directories}
+        coded = mapped(lambda encode: encode(), [x.encode for *_, x in segments if x.encode])
+        for directory, k, old in progress.counted(segments, len(segments)):
+            if old.encode:
+                data, room = next(coded), old.length if uses[old.start] == 1 else 0
+                directory.segments[k] = Segment(place(len(data), old.start, room, 1), len(data))
+                output.seek(directory.segments[k].start)
+                output.write(data)
+                if k < listed[directory]:
+                    self.entry(0, self._wide_kind, end)  # raises as soon as it is too large
+            elif old.length:
+                if old not in copied:
+                    copied[old] = Segment(place(old.length, *old[:2], 1), old.length)
+                    self._copy(old.start, old.length, output, copied[old].start)
+                directory.segments[k] = copied[old]
 
         chains = [self.chain, *(d.children.get(SUB_IFDS, []) for d in directories)]
         following = {a: starts[b] for chain in chains for a, b in itertools.pairwise(chain)}
@@ -255,13 +287,13 @@ class Container:
                 kind = old.kind if _BYTES[old.kind] == self._wide else self._wide_kind
                 directory.put(self.entry(code, kind, *(starts.get(x, 0) for x in children)))
         if directory.segments:
-            listed = directory.segments[: len(directory.segments) // directory.frames]
+            ends = itertools.pairwise(itertools.accumulate(directory.listed, initial=0))
+            runs = [directory.segments[a:b] for a, b in ends]
+            listed = [(run[0].start, sum(x.length for x in run)) for run in runs]
             for k, code in enumerate(_TILES if directory.get(_TILES[0]) else _STRIPS):
-                directory.put(
-                    self.entry(code, self._wide_kind, *([x.start, x.length][k] for x in listed))
-                )
+                directory.put(self.entry(code, self._wide_kind, *(x[k] for x in listed)))
 
     def _copy(self, start: int, length: int, output: IO[bytes], to: int) -> None:
         output.seek(to)
         for at in range(start, start + length, _COPIED_AT_ONCE):
-            output.write(self._read(at, min(_COPIED_AT_ONCE, start + length - at)))
+            output.write(self.read(at, min(_COPIED_AT_ONCE, start + length - at)))

@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from xml.sax.saxutils import escape, unescape
 
 import numpy as np
 import tifffile
@@ -11,6 +12,8 @@ from tifffile import TiffPage, TiffPageSeries
 _DEPTH_AXES = "ZQIT"  # a volume runs along the first of these that a series has
 _WIDEST_RATIO = 1000  # of spacings; more is a slip in the file's units
 _PIXELS = re.compile(rb"<(?:\w+:)?Pixels\s[^>]*>")
+_OWN_UUID = re.compile(rb"""<(?:\w+:)?OME\s[^>]*?\bUUID\s*=\s*["'](.*?)["']""")
+_FILE_NAME = re.compile(rb"""(<(?:\w+:)?UUID\s+FileName\s*=\s*)(["'])(.*?)\2(\s*/?>)([^<]*)""")
 _METRES = {"km": 1e3, "m": 1.0, "dm": 0.1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12}
 _METRES |= dict.fromkeys(("um", "micron", "microns", "\u00b5m", "\u03bcm", "\\u00b5m"), 1e-6)
 _METRES |= dict.fromkeys(("&#181;m", "&#xb5;m", "micrometer"), 1e-6)
@@ -54,6 +57,20 @@ def spacing(tiff: tifffile.TiffFile, stored: TiffPage, number: int) -> tuple[flo
         "the size of its voxels makes no sense, and is not used; see --spacing", stacklevel=2
     )
     return None
+
+
+def renamed(old: str, new: str, description: bytes) -> bytes:
+    """OME's description names the file of each page, and Bio-Formats opens that one."""
+    own = _OWN_UUID.search(description)
+
+    def replaced(match: re.Match[bytes]) -> bytes:
+        name = unescape(match[3].decode(errors="replace"), {"&quot;": '"', "&apos;": "'"})
+        if name != old and not (own and match[5].strip() == own[1]):
+            return match[0]
+        quoted = escape(new, {'"': "&quot;"}).encode(errors="xmlcharrefreplace")
+        return b'%s"%s"%s%s' % (match[1], quoted, match[4], match[5])
+
+    return _FILE_NAME.sub(replaced, description)
 
 
 def transposed(series: TiffPageSeries, number: int, description: bytes) -> bytes:

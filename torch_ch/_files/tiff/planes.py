@@ -1,46 +1,135 @@
-"""The pixels of one directory: decoded by tifffile, and coded again a strip or tile at a time."""
+"""The pixels of one directory, decoded a strip or tile at a time."""
 
 import contextlib
 import functools
 import itertools
+import math
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffPage
 
+from ..boxes import Box, Size, size_of, tiles, whole, within
 from ..metadata import ORIENTATION_TAG
-from ..page import FileProblem, turned
+from ..page import FileProblem, decoding, turned
 from ..pillow_formats import open_image
-from .container import Directory, Segment
+from .codec import LOSSLESS, Codec, readings, roughness
+from .container import Container, Directory, Segment
+from .threads import mapped
 
-LOSSLESS = {
-    *(COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD, COMPRESSION.LZMA),
-    *(COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE),
-}
 GEOREFERENCING = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
-NODATA_TAG = 42113
+_NODATA_TAG = 42113
 _FAX = (2, 3, 4)  # compressions, whose names differ between versions of tifffile
-_DIFFERENCES = 2  # a predictor
+_PIECE = 1 << 20  # pixels; a larger strip that is not compressed is taken in pieces
+# What is read at once, in pixels of up to four samples. A strip is always decoded whole.
+TILED_BLOCK, STRIPED_BLOCK = (2048, 2048), (512, 65536)
 
-Box = tuple[slice, slice, slice, slice]
 
+class Layout(NamedTuple):
+    """How a plane is cut into segments."""
 
-@dataclass(eq=False)
-class Plane:
-    """Its samples are (frames, height, width, samples)."""
-
-    directory: Directory
-    stored: TiffPage
-    orientation: int | None = None
+    size: Size
+    tile: Size  # of a segment, which may reach beyond the plane
+    depth: int  # frames in a page
+    tile_depth: int
+    parts: int  # of a pixel, which have segments of their own
+    samples: int  # in each of those
 
     @property
-    def is_map(self) -> bool:
-        return any(code in self.stored.tags for code in GEOREFERENCING)
+    def counts(self) -> tuple[int, int, int, int]:
+        """Of one page's segments, along its parts, depth, height and width."""
+        lengths = zip((self.depth, *self.size), (self.tile_depth, *self.tile), strict=True)
+        deep, down, across = (-(-length // step) for length, step in lengths)
+        return self.parts, deep, down, across
+
+    def index(self, frame: int, part: int, row: int, column: int) -> int:
+        (page, z), (parts, deep, down, across) = divmod(frame, self.depth), self.counts
+        return (
+            ((page * parts + part) * deep + z // self.tile_depth) * down + row
+        ) * across + column
+
+    def places(self, frames: int) -> Iterator[tuple[range, int, Box]]:
+        """The frames, the part and the box of each segment, in their order."""
+        firsts, slabs = range(0, frames, self.depth), range(0, self.depth, self.tile_depth)
+        for first, part, z in itertools.product(firsts, range(self.parts), slabs):
+            own = range(first + z, first + min(z + self.tile_depth, self.depth))
+            yield from ((own, part, box) for _, box in tiles(self.size, self.tile))
+
+    def samples_of(self, part: int | None) -> slice:
+        return slice(None) if part is None else slice(part, part + self.samples)
+
+
+def is_map(stored: TiffPage) -> bool:
+    return any(code in stored.tags for code in GEOREFERENCING)
+
+
+def nodata_of(stored: TiffPage) -> tuple[float, ...]:
+    with contextlib.suppress(ValueError, AttributeError):
+        return (float(stored.tags.valueof(_NODATA_TAG).strip("\0 ").replace(",", ".")),)
+    return ()
+
+
+class Plane:
+    """`pages` is over 1 for a stack whose other pages follow the first without a directory."""
+
+    def __init__(
+        self, container: Container, directory: Directory, stored: TiffPage, pages: int
+    ) -> None:
+        self.container, self.directory, self.stored = container, directory, stored
+        self.frames, self.nodata = pages * stored.imagedepth, nodata_of(stored)
+        self.orientation: int | None = None
+        parts, depth, height, width, samples = stored.shaped
+        tile, tile_depth = (min(stored.rowsperstrip, height), width), 1
+        if stored.is_tiled:
+            tile, tile_depth = (stored.tilelength, stored.tilewidth), stored.tiledepth
+        self.layout = Layout((height, width), tile, depth, tile_depth, parts, samples)
+        self.pieces = 1  # of a strip
+        self.segments = self._segments(pages)
+        container.claim(directory, self.segments, self.listed(self.layout))
+
+    def _segments(self, pages: int) -> list[Segment]:
+        stored, count = self.stored, math.prod(self.layout.counts)
+        spans = list(zip(stored.dataoffsets, stored.databytecounts, strict=True))[:count]
+        if (
+            len(spans) < count
+            or stored.dataoffsets[0] + (pages - 1) * stored.nbytes > self.container.size
+        ):
+            raise FileProblem("it is truncated or corrupt")
+        if stored.compression == COMPRESSION.NONE and not stored.is_tiled and stored.dtype:
+            spans = self._in_pieces(spans)
+        return [
+            Segment(start + page * stored.nbytes, length) if start and length else Segment()
+            for page in range(pages)
+            for start, length in spans
+        ]
+
+    def _in_pieces(self, strips: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """Some programs write a whole page as one strip, and some give its length wrongly."""
+        (rows, width), height = self.layout.tile, self.layout.size[0]
+        if not all(start and (length or len(strips) == 1) for start, length in strips):
+            return strips
+        tall = next(n for n in range(min(rows, -(-_PIECE // width)), 0, -1) if rows % n == 0)
+        self.layout, self.pieces = self.layout._replace(tile=(tall, width)), rows // tall
+        row_bytes = next(readings(self.stored)).row_bytes(width * self.layout.samples)
+        pieces = []
+        for (start, length), top in zip(strips, itertools.cycle(range(0, height, rows))):
+            end = min(rows, height - top) * row_bytes
+            if length < end and len(strips) > 1:
+                raise FileProblem("it is truncated or corrupt")
+            step = tall * row_bytes
+            pieces += [(start + at, min(step, end - at)) for at in range(0, end, step)]
+        return pieces
+
+    def listed(self, layout: Layout) -> list[int]:
+        """How many segments make each of the strips or tiles that the directory lists."""
+        parts, deep, down, across = layout.counts
+        column = [min(self.pieces, down - k) for k in range(0, down, self.pieces)]
+        return column * (parts * deep * across)
 
     @property
     def is_turned(self) -> bool:
@@ -51,139 +140,132 @@ class Plane:
         return self.stored.compression in LOSSLESS
 
     @property
-    def size(self) -> tuple[int, int]:
+    def size(self) -> Size:
         """Upright."""
-        height, width = self.stored.imagelength, self.stored.imagewidth
+        height, width = self.layout.size
         return (width, height) if self.orientation in range(5, 9) else (height, width)
 
     @property
-    def frames(self) -> int:
-        return self.directory.frames * self.stored.imagedepth
+    def block(self) -> Size:
+        """A size that it is quick to read by."""
+        height, width = TILED_BLOCK if self.stored.is_tiled else STRIPED_BLOCK
+        shrink = min(4, 1 << (self.stored.samplesperpixel - 1).bit_length() // 3)
+        return height // shrink, width // shrink
 
     @property
     def photometric(self) -> int:
         stored = self.stored
-        if stored.photometric == PHOTOMETRIC.YCBCR and stored.compression == COMPRESSION.JPEG:
+        is_converted = stored.compression == COMPRESSION.JPEG and self.layout.parts == 1
+        if stored.photometric == PHOTOMETRIC.YCBCR and is_converted:
             return PHOTOMETRIC.RGB  # as the decoder returns it
         is_mask = stored.photometric == PHOTOMETRIC.MASK
         return PHOTOMETRIC.MINISBLACK if is_mask else stored.photometric
 
-    @property
-    def nodata(self) -> float | None:
-        with contextlib.suppress(ValueError, AttributeError):
-            return float(self.stored.tags.valueof(NODATA_TAG).strip("\0 ").replace(",", "."))
-        return None
+    @functools.cached_property
+    def codec(self) -> Codec:
+        """Where programs disagree, GDAL's reading holds unless another is clearly smoother."""
+        usual, *others = readings(self.stored)
+        present = [segment for segment in self.segments if segment.length]
+        if not others or not present or not self.is_lossless:
+            return usual
+        sample = [self.container.read(*x[:2]) for x in present[:: len(present) // 8 + 1]]
+        shape = (*self.layout.tile, self.layout.samples)
 
-    def samples(self) -> np.ndarray:
-        """As they are stored, and not yet upright."""
-        planes, _, height, width, samples = self.stored.shaped
-        data = self._decoded().reshape(self.directory.frames, *self.stored.shaped)
-        data = np.moveaxis(data, 1, -1).reshape(-1, height, width, planes * samples)
-        absent = [not segment.length for segment in self.directory.segments]
-        if any(absent) and self.nodata is not None and data.dtype != bool:  # as GDAL reads them
-            limits = np.finfo(data.dtype) if data.dtype.kind == "f" else np.iinfo(data.dtype)
-            value = self.nodata
-            if np.isfinite(value) or data.dtype.kind != "f":
-                value = min(max(float(np.nan_to_num(value)), float(limits.min)), float(limits.max))
-            for box in itertools.compress(self._boxes(height, width), absent):
-                data[box] = value
-        return data
+        def cost(codec: Codec) -> float:
+            total = sum(roughness(codec.decode(data, shape)) for data in sample)
+            return total if codec is usual else 1.5 * total
 
-    def upright(self, frames: np.ndarray) -> np.ndarray:
-        return np.moveaxis(turned(np.moveaxis(frames, 0, 2), self.orientation), 2, 0)
+        return min([usual, *others], key=cost)
 
-    def replace(self, samples: np.ndarray, changed: np.ndarray) -> None:
-        """`samples` are upright, and `changed` is (frames, height, width). The other segments are
-        copied, unless the plane is turned or its compression would lose more."""
-        boxes = list(self._boxes(*self.size))
-        anew = self.is_turned or not self.is_lossless or len(boxes) != len(self.directory.segments)
-        old = [Segment()] * len(boxes) if anew else self.directory.segments
-        self.directory.segments = [
-            segment._replace(encode=functools.partial(self._encoded, samples[box]))
-            if anew or changed[box[:3]].any()
-            else segment
-            for segment, box in zip(old, boxes, strict=True)
-        ]
+    def read(self, frame: int, box: Box, part: int | None = None) -> np.ndarray:
+        """(height, width, samples), upright."""
+        if all(size_of(box)) and (self.is_turned or self._needs_pillow):
+            return self._upright[frame][(*box, self.layout.samples_of(part))].copy()
+        return self.read_stored(frame, box, part)
 
-    def _segment_shape(self, width: int) -> tuple[int, int, int]:
-        stored = self.stored
-        if stored.is_tiled:
-            return stored.tiledepth, stored.tilelength, stored.tilewidth
-        return 1, stored.rowsperstrip, width
+    def read_stored(self, frame: int, box: Box, part: int | None = None) -> np.ndarray:
+        layout = self.layout
+        parts = range(layout.parts) if part is None else [part]
+        samples = np.empty((*size_of(box), len(parts) * layout.samples), self.stored.dtype)
 
-    def _boxes(self, height: int, width: int) -> Iterator[Box]:
-        """The part of the samples in each segment."""
-        planes, depth, _, _, samples = self.stored.shaped
-        deep, tall, wide = self._segment_shape(width)
-        for first, band, z, y, x in itertools.product(
-            range(0, self.frames, depth),
-            range(planes),
-            range(0, depth, deep),
-            range(0, height, tall),
-            range(0, width, wide),
-        ):
-            frames = slice(first + z, first + min(z + deep, depth))
-            yield frames, slice(y, y + tall), slice(x, x + wide), slice(band, band + samples)
+        def copy(place: tuple[tuple[int, int], tuple[tuple[int, int], Box]]) -> None:
+            (k, own), (position, tile) = place
+            target = samples[(*within(tile, box), layout.samples_of(k))]
+            decoded = self.decoded(layout.index(frame, own, *position), own)
+            source = decoded[frame % layout.depth % layout.tile_depth][within(box, tile)]
+            if source.shape != target.shape:
+                raise FileProblem("it is truncated or corrupt (a strip or tile is too short)")
+            target[...] = source
 
-    def _encoded(self, part: np.ndarray) -> bytes:
-        stored, bits = self.stored, self.stored.bitspersample
-        if stored.is_tiled:
-            whole = (*self._segment_shape(0), part.shape[3])
-            part = np.pad(part, [(0, a - b) for a, b in zip(whole, part.shape, strict=True)])
-        part = np.ascontiguousarray(part)
-        predictor = stored.predictor if self.is_lossless else 1
-        if predictor == _DIFFERENCES:  # of the bits as integers, in floats too
-            part = part.view(f"u{part.itemsize}")
-            part = np.diff(part, axis=2, prepend=part.dtype.type(0))
-        if predictor > _DIFFERENCES:
-            part = tifffile.TIFF.PREDICTORS[predictor](part, axis=-2)
-        elif bits == 8 * part.itemsize:
-            part = part.astype(part.dtype.newbyteorder(stored.parent.byteorder), copy=False)
-        else:
-            part = _packed(part.reshape(-1, part[0, 0].size), bits)
-        compression = stored.compression if self.is_lossless else COMPRESSION.ADOBE_DEFLATE
-        # PackBits must start each row afresh, which it does for an array of rows.
-        rows = part.reshape(-1, part.shape[-1] if part.ndim == 2 else part[0, 0].size).view(
-            np.uint8
-        )
-        data = rows.tobytes() if compression == 1 else tifffile.TIFF.COMPRESSORS[compression](rows)
-        is_reversed = stored.fillorder == 2 and self.is_lossless
-        return bytes(imagecodecs.bitorder_encode(data) if is_reversed else data)
+        if self._needs_pillow and samples.size:
+            return self._decoded_by_pillow()[box]
+        places = itertools.product(enumerate(parts), tiles(layout.size, layout.tile, box))
+        with decoding():
+            list(mapped(copy, list(places) if samples.size else []))
+        return samples
 
-    def _decoded(self) -> np.ndarray:
-        stored, file = self.stored, self.stored.parent.filehandle
-        if self.directory.frames > 1:
-            assert stored.dtype is not None
-            file.seek(stored.dataoffsets[0])
-            dtype = stored.parent.byteorder + stored.dtype.char
-            return file.read_array(dtype, self.directory.frames * stored.size)
+    @functools.cached_property
+    def _upright(self) -> list[np.ndarray]:
+        frames = (self.read_stored(k, whole(self.layout.size)) for k in range(self.frames))
+        return [turned(frame, self.orientation) for frame in frames]
+
+    def decoded(self, index: int, part: int) -> np.ndarray:
+        """One segment, as (frames, height, width, samples)."""
+        stored, layout = self.stored, self.layout
+        shape = (layout.tile_depth, *layout.tile, layout.samples)
+        if not self.segments[index].length:
+            return np.broadcast_to(self._absent()[layout.samples_of(part)], shape)
+        data = self.container.read(*self.segments[index][:2])
+        if self.is_lossless:
+            rows = self.codec.decode(data, (shape[0] * shape[1], *shape[2:]))
+            return rows.reshape(-1, min(len(rows), shape[1]), *shape[2:])
         if stored.compression == COMPRESSION.LERC:
-            self._check_lerc()
-        if stored.compression in tifffile.TIFF.DECOMPRESSORS or stored.compression not in _FAX:
-            return stored.asarray()
-        # Older versions of imagecodecs have no fax codecs. Pillow makes zero black.
-        with open_image(Path(file.path), sys.maxsize) as image:
-            image.seek(stored.index)
+            _check_lerc(data)
+        is_colour = stored.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
+        if stored.compression == COMPRESSION.JPEG and (
+            layout.parts > 1 or (layout.samples == 3 and not is_colour)
+        ):  # libtiff takes the components as they are, where libjpeg would convert them
+            space = "RGB" if layout.samples == 3 else "GRAYSCALE"
+            return np.atleast_3d(
+                imagecodecs.jpeg_decode(
+                    data, tables=stored.jpegtables, colorspace=space, outcolorspace=space
+                )
+            )[None]
+        found = stored.decode(
+            data, index, jpegtables=stored.jpegtables, jpegheader=stored.jpegheader
+        )
+        return np.asarray(found[0])
+
+    def _absent(self) -> np.ndarray:
+        """The pixel that GDAL reads where a sparse file has no segment."""
+        dtype, count = np.dtype(self.stored.dtype), self.stored.samplesperpixel
+        if dtype == bool or not self.nodata:
+            return np.zeros(count, dtype)
+        values = np.resize(self.nodata, count)
+        limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+        nearest = np.nan_to_num(values).clip(float(limits.min), float(limits.max))
+        return np.where(np.isfinite(values) | (dtype.kind != "f"), nearest, values).astype(dtype)
+
+    @property
+    def _needs_pillow(self) -> bool:
+        """Older versions of imagecodecs have no fax codecs."""
+        compression = self.stored.compression
+        return compression in _FAX and compression not in tifffile.TIFF.DECOMPRESSORS
+
+    def _decoded_by_pillow(self) -> np.ndarray:
+        path = Path(self.stored.parent.filehandle.path)
+        with decoding(), open_image(path, sys.maxsize) as image:
+            image.seek(self.stored.index)
             if image.tag_v2.get(ORIENTATION_TAG, 1) != 1:  # type: ignore[attr-defined]
                 raise FileProblem("a turned fax needs a newer imagecodecs; upgrade it")
-            is_white = np.asarray(image.convert("L")) > 0
-        return is_white != (stored.photometric == PHOTOMETRIC.MINISWHITE)
-
-    def _check_lerc(self) -> None:
-        file = self.stored.parent.filehandle
-        for start, length, _ in self.directory.segments:
-            file.seek(start)
-            valid = imagecodecs.lerc_decode(file.read(length), masks=True)[1] if length else None
-            if valid is not None and not valid.all():
-                raise FileProblem(
-                    "LERC hides its missing values from the reader; convert it first, with "
-                    "gdal_translate -co COMPRESS=DEFLATE"
-                )
+            is_white = np.asarray(image.convert("L"))[..., None] > 0
+        return is_white != (self.stored.photometric == PHOTOMETRIC.MINISWHITE)
 
 
-def _packed(rows: np.ndarray, bits: int) -> np.ndarray:
-    """Each row starts a new byte, and a sample's highest bit comes first."""
-    if bits == 1:
-        return np.packbits(rows != 0, axis=1)
-    wide = rows.astype(rows.dtype.newbyteorder(">"))[..., None].view(np.uint8)
-    return np.packbits(np.unpackbits(wide, axis=-1)[..., -bits:].reshape(len(rows), -1), axis=1)
+def _check_lerc(data: bytes) -> None:
+    valid = imagecodecs.lerc_decode(data, masks=True)[1]
+    if valid is not None and not valid.all():
+        raise FileProblem(
+            "LERC hides its missing values from the reader; convert it first, with "
+            "gdal_translate -co COMPRESS=DEFLATE"
+        )

@@ -2,20 +2,24 @@
 
 import functools
 import itertools
-import sys
+import warnings
 from pathlib import Path
 
-import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC
 
+from ..._core import progress
 from .. import metadata
-from ..page import NOT_AS_MEANT, FileProblem, Page, same_samples
-from . import descriptions, reader
+from ..boxes import Box
+from ..page import NOT_AS_MEANT, FileProblem, Page
+from ..sparse import Spool
+from . import descriptions, overviews, reader
 from .container import LONG, SHORT, SUB_IFDS, Container, Directory
+from .drafts import Draft
 from .pictures import DESCRIBED, Document, Picture, opened
 from .planes import Plane
+from .reader import DESCRIPTION, Frame
 
-_DESCRIPTION, _PHOTOSHOP, _GDAL = 270, 34377, 42112
+_PREDICTOR, _PHOTOSHOP, _GDAL = 317, 34377, 42112
 _OF_THE_OLD_PIXELS = {
     513: "the embedded JPEG preview",
     37724: "Photoshop's layers, which held the damage",
@@ -24,31 +28,89 @@ _OF_THE_OLD_PIXELS = {
 _MEANINGLESS_NOW = (288, 289, 514)  # free space, and that preview's length
 _OF_A_CODEC = (266, 292, 293, 317, 347, 512, *range(515, 522), *range(529, 533), 50674)
 _CLOUD_OPTIMISED = b"GDAL_STRUCTURAL_METADATA_SIZE"
-_SPREAD = 4  # cells of a reduced copy, to which its resampling may have spread the damage
 
 
-def write(pages: list[Page], path: Path) -> list[str]:
-    """Returns the names of what had to be left out."""
-    source, rest = pages[0].details, iter(pages)
-    with opened(source["path"], sys.maxsize, source["orientation"]) as document:
-        container, lost = document.container, _lost_with_the_layout(document)
-        dropped = list(document.strays)
+class Rewriter:
+    def __init__(self, document: Document, spool: Spool) -> None:
+        self._document = document
+        self._drafts = {plane.directory: Draft(plane, spool) for plane in document.planes}
+
+    def write(self, frame: Frame, box: Box, page: Page) -> None:
+        """Takes what was filled in that window."""
+        if page.filled is None:
+            return
+        plane, mask = frame.picture.plane, frame.picture.mask
+        samples = reader.as_stored(page, plane)
+        self._drafts[plane.directory].write(frame.number, box, page.filled, samples)
+        if mask and page.masked is not None:
+            valid = mask.read(frame.number, box)
+            opens = page.filled & (valid == 0).any(-1) & ~page.masked
+            valid[...] = 2**mask.stored.bitspersample - 1
+            self._drafts[mask.directory].write(frame.number, box, opens, valid)
+
+    def save(self, path: Path) -> list[str]:
+        """Returns the names of what had to be left out."""
+        document, container = self._document, self._document.container
+        lost, dropped = _lost_with_the_layout(document), list(document.strays)
         if container.chain[0] in [x.directory for p in document.pictures for x in p.reduced]:
             dropped.append(_make_way_for_the_picture(document))
-        meant: dict[Directory, np.ndarray] = {}
         for picture in document.pictures:
-            own = list(itertools.islice(rest, picture.plane.frames))
-            dropped += _restore(container, picture, own, meant)
+            dropped += self._commit(picture)
         _transpose_descriptions(document)
+        if document.tiff.is_ome:
+            renamed = functools.partial(descriptions.renamed, document.tiff.filename, path.name)
+            container.chain[0].edit(DESCRIPTION, renamed)
         for plane in dropped:
             _unlink(container, plane.directory)
         lost += ["a thumbnail or mask that could not be brought up to date"] * bool(dropped)
         for directory in container.walk():
             lost += _without_the_old_pixels(directory)
-        with path.open("wb") as file:
+        if document.unrelated:
+            warnings.warn(
+                "a page that is flagged as a thumbnail does not look like the picture, and is left "
+                "as it was",
+                stacklevel=2,
+            )
+        with progress.stage(0, 0.7), path.open("wb") as file:
             container.write(file)
-    _check(path, container, meant)
-    return lost
+        with progress.stage(0.7, 1):
+            self._check(path)
+        return lost
+
+    def _commit(self, picture: Picture) -> list[Plane]:
+        """Returns the reduced copies that show the damage, and are of another kind than it."""
+        own = [self._drafts[picture.plane.directory]]
+        masks, unlike = [self._drafts[picture.mask.directory]] if picture.mask else own, []
+        for copy in sorted(picture.reduced, key=lambda plane: plane.size, reverse=True):
+            levels = masks if copy.stored.is_mask else own
+            source = next(x for x in levels[::-1] if x.plane.size[1] >= copy.size[1])
+            if overviews.kind_of(copy) != overviews.kind_of(source.plane):
+                unlike += [copy] * bool(source.changes or source.plane.is_turned)
+            else:
+                levels.append(self._drafts[copy.directory])
+                overviews.bring_up_to_date(levels[-1], source)
+        for draft in {*own, *masks}:
+            draft.commit()
+            _describe(self._document.container, draft.plane)
+        return unlike
+
+    def _check(self, path: Path) -> None:
+        """Reads the file back: every tag, and every strip or tile."""
+        try:
+            with opened(path, None) as found:
+                planes = {plane.directory: plane for plane in found.planes}
+                walks = self._document.container.walk(), found.container.walk()
+                if all(
+                    a
+                    and b
+                    and [x[:3] for x in a.entries] == [x[:3] for x in b.entries]
+                    and (a not in self._drafts or self._drafts[a].is_in(planes[b]))
+                    for a, b in itertools.zip_longest(*walks)
+                ):
+                    return
+        except FileProblem as problem:
+            raise FileProblem(f"{NOT_AS_MEANT} ({problem})") from problem
+        raise FileProblem(NOT_AS_MEANT)
 
 
 def _lost_with_the_layout(document: Document) -> list[str]:
@@ -58,6 +120,8 @@ def _lost_with_the_layout(document: Document) -> list[str]:
         lost.append("the cloud-optimised order of its tiles")
     if not all(picture.plane.is_lossless for picture in document.pictures):
         lost.append("its compression, which gave way to a lossless one")
+    if "<BinaryOnly" in (document.tiff.ome_metadata or ""):
+        lost.append("its companion file, which still describes the input")
     return lost + [f"the unreadable tag {code}" for code in document.container.unreadable]
 
 
@@ -69,7 +133,7 @@ def _make_way_for_the_picture(document: Document) -> Plane:
     for other in document.pictures:
         other.reduced = [x for x in other.reduced if x is not thumbnail]
     heir, unwanted = picture.plane.directory, {*reader.LAYOUT_TAGS}
-    unwanted |= {_DESCRIPTION} if thumbnail.stored.is_shaped else set()
+    unwanted |= {DESCRIPTION} if thumbnail.stored.is_shaped else set()
     for entry in first.entries:
         if entry.code not in unwanted and not heir.get(entry.code):
             heir.put(entry)
@@ -85,75 +149,6 @@ def _unlink(container: Container, directory: Directory) -> None:
             chain[place : place + 1] = directory.children.get(SUB_IFDS, [])
 
 
-def _restore(
-    container: Container, picture: Picture, pages: list[Page], meant: dict[Directory, np.ndarray]
-) -> list[Plane]:
-    """Returns the reduced copies that show the damage, and are of another kind than the picture."""
-
-    def stacked(frames: list[np.ndarray]) -> np.ndarray:
-        return frames[0][None] if len(frames) == 1 else np.stack(frames)
-
-    def replace(plane: Plane, samples: np.ndarray, changed: np.ndarray) -> None:
-        plane.replace(samples, changed)
-        _describe(container, plane)
-        meant[plane.directory] = samples
-
-    own, mask = picture.plane, picture.mask
-    old = [own.upright(page.details["samples"][None])[0] for page in pages]
-    filled = stacked([np.zeros(own.size, bool) if x.filled is None else x.filled for x in pages])
-    if not filled.any() and all(x.is_lossless and not x.is_turned for x in (own, *picture.reduced)):
-        meant[own.directory] = stacked(old)
-        return []
-    samples = stacked([reader.as_stored(page, own, x) for page, x in zip(pages, old, strict=True)])
-    replace(own, samples, filled)
-    sources, unlike = {False: (own, samples, filled)}, []
-    if mask:
-        valid = mask.upright(mask.samples())
-        opens = filled & (valid == 0).any(-1) & ~stacked([np.asarray(x.masked) for x in pages])
-        valid[opens] = True if valid.dtype == bool else 2**mask.stored.bitspersample - 1
-        replace(mask, valid, opens)
-        sources[True] = mask, valid, opens
-    for copy in picture.reduced:
-        plane, new, changed = sources.get(copy.stored.is_mask, sources[False])
-        if _kind(copy) != _kind(plane):
-            unlike += [copy] * bool(changed.any() or plane.is_turned)
-            continue
-        reduced = copy.upright(copy.samples())
-        replace(copy, reduced, _bring_up_to_date(reduced, new, changed))
-    return unlike
-
-
-def _kind(plane: Plane) -> tuple[object, ...]:
-    stored = plane.stored
-    colours = None if stored.colormap is None else stored.colormap.tobytes()
-    return plane.photometric, stored.dtype, stored.bitspersample, stored.samplesperpixel, colours
-
-
-def _bring_up_to_date(reduced: np.ndarray, full: np.ndarray, changed: np.ndarray) -> np.ndarray:
-    """Over what has changed it takes the nearest pixel, which keeps classes apart. So it does
-    nearby, where its value is beyond those of the pixels that it stands for. Returns where."""
-    from scipy import ndimage  # the command's --help should not wait for it
-
-    edges = [np.arange(reduced.shape[k] + 1) * full.shape[k] // reduced.shape[k] for k in (1, 2)]
-    for axis, own in enumerate(edges, 1):
-        changed = np.logical_or.reduceat(changed, own[:-1], axis)
-    near = ndimage.maximum_filter(changed, (1, 2 * _SPREAD + 1, 2 * _SPREAD + 1))
-    cells = frame, row, column = near.nonzero()
-    top, bottom, left, right = (
-        edges[0][row],
-        edges[0][row + 1],
-        edges[1][column],
-        edges[1][column + 1],
-    )
-    low = high = nearest = full[frame, (top + bottom) // 2, (left + right) // 2]
-    for y, x in itertools.product((top, bottom - 1), (left, right - 1)):
-        low, high = np.fmin(low, full[frame, y, x]), np.fmax(high, full[frame, y, x])
-    old = reduced[cells]
-    changed[cells] |= ~((old >= low) & (old <= high)).all(-1)
-    reduced[cells] = np.where(changed[cells][:, None], nearest, old)
-    return changed
-
-
 def _describe(container: Container, plane: Plane) -> None:
     """Brings the tags up to date with a new compression or orientation."""
     directory, stored = plane.directory, plane.stored
@@ -162,6 +157,8 @@ def _describe(container: Container, plane: Plane) -> None:
         directory.put(container.entry(259, SHORT, COMPRESSION.ADOBE_DEFLATE))
         if stored.photometric == PHOTOMETRIC.YCBCR:
             directory.put(container.entry(262, SHORT, PHOTOMETRIC.RGB))
+    elif plane.codec.predictor != stored.predictor:  # which some readers would apply
+        directory.drop(_PREDICTOR)
     if not plane.is_turned:
         return
     if directory.get(metadata.ORIENTATION_TAG):
@@ -185,7 +182,7 @@ def _transpose_descriptions(document: Document) -> None:
         if series and is_first and plane.orientation in range(5, 9):
             holder = document.container.chain[0] if series.kind == "ome" else plane.directory
             holder.edit(
-                _DESCRIPTION,
+                DESCRIPTION,
                 functools.partial(descriptions.transposed, series, numbers[id(series)]),
             )
 
@@ -202,19 +199,3 @@ def _without_the_old_pixels(directory: Directory) -> list[str]:
     if (resources := directory.get(_PHOTOSHOP)) and not resources.value:
         directory.drop(_PHOTOSHOP)
     return lost
-
-
-def _check(path: Path, container: Container, meant: dict[Directory, np.ndarray]) -> None:
-    """Reads the file back: every tag, every picture, and the masks and copies that changed."""
-    with opened(path, sys.maxsize) as document:
-        pairs = list(itertools.zip_longest(container.walk(), document.container.walk()))
-        if not all(
-            a and b and [x[:3] for x in a.entries] == [x[:3] for x in b.entries] for a, b in pairs
-        ):
-            raise FileProblem(NOT_AS_MEANT)
-        wanted = {found: meant[own] for own, found in pairs if own in meant}
-        for plane in document.planes:
-            if plane.directory in wanted and not same_samples(
-                plane.samples(), wanted[plane.directory]
-            ):
-                raise FileProblem(NOT_AS_MEANT)

@@ -1,4 +1,4 @@
-"""Writes pages as a TIFF. Those that came from one go back into a file like it."""
+"""Writes pages that came from another format as a TIFF."""
 
 from pathlib import Path
 from typing import Any
@@ -7,17 +7,14 @@ import tifffile
 from PIL import Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from ..page import METADATA, Page
-from . import reader, rewriter
+from ..page import Page
+from . import reader
 
 _BYTE, _UNDEFINED = 1, 7
 
 
-def write(pages: list[Page], path: Path) -> set[str]:
-    if pages[0].source == "tiff":
-        pages[0].stale += rewriter.write(pages, path)
-        return set(METADATA)
-    first = pages[0]
+def write(pages: list[Page], path: Path) -> list[str]:
+    first = pages[0].metadata
     tags = [(reader.XMP_TAG, _BYTE, first.xmp), (reader.IPTC_TAG, _UNDEFINED, first.iptc)]
     extra: list[Any] = [
         (code, kind, len(value), value, True) for code, kind, value in tags if value
@@ -28,7 +25,8 @@ def write(pages: list[Page], path: Path) -> set[str]:
         texts = {
             code: x for code, x in exif.items() if isinstance(x, str) and code not in (270, 305)
         }
-        extra += [(code, "s", 0, text.encode(), True) for code, text in texts.items()]
+        # Pillow reads any bytes as Latin-1.
+        extra += [(code, "s", 0, text.encode("latin-1"), True) for code, text in texts.items()]
     with tifffile.TiffWriter(
         path, bigtiff=sum(page.colour.nbytes for page in pages) > 2**31
     ) as tiff:
@@ -50,12 +48,12 @@ def write(pages: list[Page], path: Path) -> set[str]:
                 planarconfig="contig" if samples.shape[2] > 1 else None,
                 extrasamples=others or None,
                 compression="zlib",
-                resolution=page.dpi,
-                resolutionunit=RESUNIT.INCH if page.dpi else None,
-                iccprofile=page.icc,
-                description=page.comment,
-                extratags=extra if page is first else None,
+                resolution=page.metadata.dpi,
+                resolutionunit=RESUNIT.INCH if page.metadata.dpi else None,
+                iccprofile=page.metadata.icc,
+                description=page.metadata.comment,
+                extratags=extra if page is pages[0] else None,
                 metadata=None,
                 software=False,
             )
-    return set(METADATA) - {"exif"}
+    return first.beyond("dpi", "icc", "xmp", "iptc", "comment")
