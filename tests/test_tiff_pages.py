@@ -4,13 +4,12 @@ import re
 import struct
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 from helpers import command
 from PIL import Image
-
-from torch_ch._files.tiff import planes
 
 Y, X = np.mgrid[:40, :56]
 HOLE = (abs(Y - 12) < 4) & (abs(X - 20) < 6)
@@ -156,9 +155,11 @@ def test_each_axis_has_a_unit_of_its_own(options, spacing):
         (np.ones((200, 200), np.uint8), {"subfiletype": 1}),
     ],
 )
-def test_a_large_mask_or_overview_is_refused_before_it_is_decoded(large, monkeypatch):
-    write_pages((holed(60), {}), large)
-    monkeypatch.delattr(planes.Plane, "samples")
+def test_a_large_mask_or_overview_is_refused_before_it_is_decoded(large):
+    write_pages((holed(60), {}), (large[0], large[1] | {"compression": "zlib"}))
+    with tifffile.TiffFile("in.tif") as tiff, Path("in.tif").open("r+b") as file:
+        file.seek(tiff.pages[1].dataoffsets[0])
+        file.write(b"no decoder takes this")
     assert "--max-pixels" in restore("--mask", "hole.png", "--max-pixels", 10_000, status=1)
 
 
@@ -227,14 +228,15 @@ def test_lab_is_filled_across_the_sign_of_its_colours():
 
 @pytest.mark.parametrize("spoilt", ["picture", "overview"])
 def test_an_output_that_does_not_read_back_replaces_nothing(monkeypatch, spoilt):
-    write_pages((holed(60), {}), (holed(60)[::2, ::2], {"subfiletype": 1}))
+    coding = {"compression": "zlib", "predictor": True}
+    write_pages((holed(60), coding), (holed(60)[::2, ::2], {"subfiletype": 1, **coding}))
     Path("out.tif").write_text("earlier")
-    before, encoded = Path("in.tif").read_bytes(), planes.Plane._encoded
+    before, encode = Path("in.tif").read_bytes(), imagecodecs.delta_encode
 
-    def faulty(plane, part):
-        return encoded(plane, part + (plane.stored.is_reduced == (spoilt == "overview")))
+    def faulty(part, **options):
+        return encode(part + ((len(part) == 20) == (spoilt == "overview")), **options)
 
-    monkeypatch.setattr(planes.Plane, "_encoded", faulty)
+    monkeypatch.setattr(imagecodecs, "delta_encode", faulty)
     assert "did not read back" in restore(status=1)
     assert Path("out.tif").read_text() == "earlier" and Path("in.tif").read_bytes() == before
     assert sorted(path.name for path in Path().iterdir()) == ["hole.png", "in.tif", "out.tif"]

@@ -10,6 +10,7 @@ from ._call import Fields, Info, returned
 from ._core import arrays
 from ._core import options as _options
 from ._core.checks import check_number
+from ._core.memory import raise_if_out_of_memory
 from ._core.options import PerStage, Steps
 from ._core.pixels import working_dtype
 from ._core.tracing import is_plain
@@ -121,7 +122,13 @@ def evolve(
         "return_history": return_history,
     }
     widths = _options.per_axis("dx", dx, spatial_dims)
-    return returned(*stepping.plan("none", options, widths, _TOLERANCE, Info).solve(fields), phi)
+    try:
+        return returned(
+            *stepping.plan("none", options, widths, _TOLERANCE, Info).solve(fields), phi
+        )
+    except RuntimeError as error:
+        raise_if_out_of_memory(error)
+        raise
 
 
 def free_energy(

@@ -17,6 +17,7 @@ from ._core import arrays
 from ._core import options as _options
 from ._core.checks import check_mask, warn_of_no_gradient
 from ._core.choices import Backend, Preset, Scheme, Tone
+from ._core.memory import raise_if_out_of_memory
 from ._core.options import Options, PerStage, Steps
 from ._core.pixels import as_truth
 from ._core.types import Array, InpaintOptions
@@ -244,7 +245,11 @@ def run(
         fields = Fields(fields.image, find(fields.image, fields.mask, fields.ignore), *fields[2:])
     if fields.mask is None and not tensor.is_floating_point():
         raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
-    result, info = plan.solve(fields)
+    try:
+        result, info = plan.solve(fields)
+    except RuntimeError as error:
+        raise_if_out_of_memory(error)
+        raise
     output = returned(
         arrays.laid_out_like(tensor, restored_axes(result), channel_axis), info, image
     )

@@ -64,9 +64,12 @@ class Restorer:
 
     def restore(self, job: Job) -> Tally:
         # The inputs close before the outputs take their names, which may be the same.
-        with transaction(job.output) as files, contextlib.ExitStack() as inputs:
-            scratch = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(files.folder))
-            run = _Run(self, job, files, inputs, Spool(inputs.enter_context(scratch)))
+        with (
+            transaction(job.output) as files,
+            tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(files.folder)) as scratch,
+            contextlib.ExitStack() as inputs,
+        ):
+            run = _Run(self, job, files, inputs, Spool(scratch))
             with progress.stage(0, 0.7):
                 tally = run.fill()
             with progress.stage(0.7, 1):
@@ -165,7 +168,8 @@ class _Run:
 
     def _fill_large(self, number: int) -> tuple[int, int]:
         marker, filler = self._options.marker, self._options.filler
-        read, write = (functools.partial(f, number) for f in (self._read, self._source.write))
+        read = functools.partial(self._read, number)
+        write = functools.partial(self._source.write, number)
         marking = WindowMarker(read, marker, self._source.outlines[number], self._spool)
         return fill_by_windows(marking, write, filler, marker, self._at_once)
 

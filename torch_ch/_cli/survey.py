@@ -106,5 +106,5 @@ def survey(marker: WindowMarker) -> Survey:
 def _by_cell(flags: np.ndarray) -> np.ndarray:
     missing = [(0, -n % CELL) for n in flags.shape[:2]]
     flags = np.pad(flags, [*missing, (0, 0)]) if np.any(missing) else flags
-    rows = flags.reshape(-1, CELL, *flags.shape[1:]).any(1)
-    return rows.reshape(len(rows), -1, CELL, flags.shape[2]).any(2)
+    rows = flags.reshape(-1, CELL, *flags.shape[1:]).max(1)
+    return rows.reshape(len(rows), -1, CELL, flags.shape[2]).max(2)

@@ -53,7 +53,7 @@ def fill_by_windows(
     with progress.stage(0.4, 1):
         for window in progress.counted(windows, len(windows)):
             (page, marks), wanted = marking.marked(window.box), window.pixels()
-            around = WholePage(wanted, *ranges.T, not found.has_other_values)
+            around = WholePage(wanted, ranges[:, 0], ranges[:, 1], not found.has_other_values)
             (page,) = filler.fill([page], marks, marker, around)
             if page.filled is not None:
                 own = page.filled & wanted

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .memory import raise_if_out_of_memory
 from .tracing import needs_dispatcher
 
 Kernel = Callable[..., Any]
@@ -31,7 +32,14 @@ def define(name: str, schema: str, kernel: Kernel, fake: Kernel) -> Any:
         outputs = operator(*(lead(x, dim) if isinstance(x, Tensor) else x for x, dim in pairs))
         return outputs, 0 if isinstance(outputs, Tensor) else type(outputs)(0 for _ in outputs)
 
-    _library.impl(name, kernel, "CompositeExplicitAutograd")
+    def run(*arguments: Any) -> Any:
+        try:
+            return kernel(*arguments)
+        except RuntimeError as error:
+            raise_if_out_of_memory(error)
+            raise
+
+    _library.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(operator, fake, lib=_library)
     torch.library.register_vmap(operator, vmap_rule, lib=_library)
     return operator

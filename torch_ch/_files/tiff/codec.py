@@ -1,7 +1,7 @@
 """The lossless codings of a strip or tile, whose samples are (rows, width, samples)."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -16,7 +16,7 @@ LOSSLESS |= {COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE}
 class Codec(NamedTuple):
     dtype: np.dtype
     bits: int
-    order: str  # of a sample's bytes
+    order: Literal["<", ">"]  # of a sample's bytes
     compression: int = COMPRESSION.ADOBE_DEFLATE
     predictor: int = PREDICTOR.NONE
     reverses_bits: bool = False
@@ -27,7 +27,7 @@ class Codec(NamedTuple):
     def decode(self, data: bytes, shape: tuple[int, int, int]) -> np.ndarray:
         """It returns fewer rows if there are no more."""
         rows, run = shape[0], shape[1] * shape[2]
-        data = imagecodecs.bitorder_decode(data) if self.reverses_bits else data
+        data = bytes(imagecodecs.bitorder_decode(data)) if self.reverses_bits else data
         if self.compression != COMPRESSION.NONE:
             room = rows * run * self.dtype.itemsize
             data = tifffile.TIFF.DECOMPRESSORS[self.compression](data, out=room)

@@ -73,4 +73,4 @@ class Draft:
 
 
 def _checksum(samples: np.ndarray) -> int:
-    return imagecodecs.deflate_crc32(np.ascontiguousarray(samples).view(np.uint8).ravel())
+    return imagecodecs.deflate_crc32(samples.tobytes())

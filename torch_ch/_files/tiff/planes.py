@@ -47,7 +47,7 @@ class Layout(NamedTuple):
         deep, down, across = (-(-length // step) for length, step in lengths)
         return self.parts, deep, down, across
 
-    def index(self, frame: int, part: int, row: int, column: int) -> int:
+    def number(self, frame: int, part: int, row: int, column: int) -> int:
         (page, z), (parts, deep, down, across) = divmod(frame, self.depth), self.counts
         return (
             ((page * parts + part) * deep + z // self.tile_depth) * down + row
@@ -191,7 +191,7 @@ class Plane:
         def copy(place: tuple[tuple[int, int], tuple[tuple[int, int], Box]]) -> None:
             (k, own), (position, tile) = place
             target = samples[(*within(tile, box), layout.samples_of(k))]
-            decoded = self.decoded(layout.index(frame, own, *position), own)
+            decoded = self.decoded(layout.number(frame, own, *position), own)
             source = decoded[frame % layout.depth % layout.tile_depth][within(box, tile)]
             if source.shape != target.shape:
                 raise FileProblem("it is truncated or corrupt (a strip or tile is too short)")
@@ -239,10 +239,10 @@ class Plane:
     def _absent(self) -> np.ndarray:
         """The pixel that GDAL reads where a sparse file has no segment."""
         dtype, count = np.dtype(self.stored.dtype), self.stored.samplesperpixel
-        if dtype == bool or not self.nodata:
+        if dtype.kind == "b" or not self.nodata:
             return np.zeros(count, dtype)
         values = np.resize(self.nodata, count)
-        limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+        limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype.str)
         nearest = np.nan_to_num(values).clip(float(limits.min), float(limits.max))
         return np.where(np.isfinite(values) | (dtype.kind != "f"), nearest, values).astype(dtype)
 

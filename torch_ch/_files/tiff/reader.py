@@ -54,7 +54,8 @@ def frames_of(
     document: Document, *, volume: bool = False, nodata: dict[int, float] | None = None
 ) -> list[Frame]:
     """`nodata` overrules the first picture's own."""
-    tiff, frames = document.tiff, []
+    tiff = document.tiff
+    frames: list[Frame] = []
     numbers = {id(series): number for number, series in enumerate(tiff.series)}
     groups = [descriptions.volumes(series, k) for k, series in enumerate(tiff.series)]
     _check_stacks_turn_alike(document.pictures)
