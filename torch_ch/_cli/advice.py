@@ -24,12 +24,16 @@ def check_rim(values: np.ndarray, damaged: np.ndarray, ignored: np.ndarray) -> N
     for axes in ((0, 1, 2, 3), (0, 2, 1, 3)):
         step = -(-len(values) * values.shape[axes[1]] // _LINES)
         lines, holes, voids = (x.transpose(axes)[:, ::step] for x in (values, damaged, ignored))
+        holes, voids = holes.copy(), voids.copy()  # columns are slow to read in their place
         holes, known = holes.max(-1), ~(holes | voids).max(-1)
-        spans += [lines[known].min(0), lines[known].max(0)] if known.any() else []
-        found += [_probes(lines[:, :, ::k], holes[..., ::k], known[..., ::k]) for k in (1, -1)]
+        some = lines[:, :, ::step][known[:, :, ::step]]
+        spans += [some.min(0), some.max(0)] if len(some) else []
+        found += [
+            _probes(lines[:, :, ::k], holes[..., ::k], known[..., ::k].copy()) for k in (1, -1)
+        ]
     probes = np.concatenate(found).astype(float)
     probes = probes[np.isfinite(probes).all((1, 2))]
-    if not len(probes):
+    if not len(probes) or not spans:
         return
     with np.errstate(all="ignore"):
         own = probes[:, 0] - probes[:, -1]
@@ -51,7 +55,7 @@ def _probes(lines: np.ndarray, damaged: np.ndarray, known: np.ndarray) -> np.nda
     starts = damaged[..., :count].copy()
     for k in range(1, _PROBE + 1):
         starts &= known[..., k : k + count]
-    page, line, place = (x[:, None] for x in starts.nonzero())
+    page, line, place = (x[:, None] for x in np.unravel_index(np.flatnonzero(starts), starts.shape))
     return lines[page, line, place + np.arange(_PROBE + 1)]
 
 
