@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 from helpers import command
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
@@ -217,3 +218,80 @@ def test_every_pixel_of_a_turned_image_keeps_its_place_and_its_mask(orientation,
             assert new.xy(row, column) == pytest.approx(
                 rasterio.transform.xy(transform, 8, 5), abs=1e-6
             )
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    kind=st.sampled_from(
+        [
+            *(("jpeg", n, "minisblack") for n in (1, 2, 3, 4)),
+            *(("jpeg", 3, name) for name in ("rgb", "ycbcr", "miniswhite", "cielab")),
+            *(("jpeg", 4, name) for name in ("rgb", "cmyk")),
+            *(("webp", n, "rgb") for n in (3, 4)),
+            ("lerc", 2, "minisblack"),
+        ]
+    ),
+    interleave=st.sampled_from(["pixel", "band"]),
+    layout=st.sampled_from(
+        [{"blockysize": 16}, {"tiled": True, "blockxsize": 32, "blockysize": 48}]
+    ),
+)
+def test_a_lossy_raster_keeps_the_known_pixels_that_gdal_reads(kind, interleave, layout):
+    compress, count, photometric = kind
+    assume(interleave == "pixel" or not (photometric == "ycbcr" or compress == "webp"))
+    truth = np.stack([RAMP + 9, 250 - RAMP, RAMP / 2 + 30, RAMP + 140][:count]).astype("u1")
+    options = layout | {"compress": compress, "photometric": photometric, "interleave": interleave}
+    with create("in.tif", truth, **options) as file:
+        file.write(truth)
+    restore()
+    with rasterio.open("GTIFF_RAW:in.tif") as old, rasterio.open("GTIFF_RAW:out.tif") as new:
+        before, after = truth if photometric == "ycbcr" else old.read(), new.read().astype(int)
+    # Decoders differ in how they enlarge subsampled colour.
+    assert np.abs(after - before)[:, ~HOLE].max() <= (5 if photometric == "ycbcr" else 0)
+    assert np.abs(after - truth)[:, HOLE].max() < 8
+
+
+@pytest.mark.parametrize("compression", ["raw", "packbits"])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+def test_a_predictor_that_libtiff_ignores_is_ignored_and_dropped(compression, dtype):
+    before = np.where(HOLE, 0, RAMP).astype(dtype)
+    Image.fromarray(before).save("in.tif", compression=compression, tiffinfo={317: 2})
+    with tifffile.TiffFile("in.tif") as tiff:
+        has_tag = tiff.pages[0].predictor == 2
+    restore()
+    with rasterio.open("out.tif") as new:
+        assert has_tag and np.array_equal(new.read(1), tifffile.imread("out.tif"))
+        assert np.abs(new.read(1) - RAMP).max() < 2
+
+
+@pytest.mark.parametrize("endianness", ["little", "big"])
+@pytest.mark.parametrize(("dtype", "bits"), [("u4", 24), ("u4", 20), ("f4", 24), ("f4", 16)])
+def test_odd_depths_in_either_byte_order(dtype, bits, endianness):
+    before = np.where(HOLE, 0, 8 * RAMP)[None].astype(dtype)
+    with create("in.tif", before, nbits=bits, endianness=endianness) as file:
+        file.write(before)
+    restore()
+    with rasterio.open("out.tif") as new:
+        assert np.array_equal(new.read()[:, ~HOLE], before[:, ~HOLE])
+        assert np.abs(new.read(1) - 8 * RAMP).max() < 4
+
+
+@pytest.mark.parametrize(("suffix", "dtype"), [("tif", "f8"), ("tif", "i2"), ("png", "u2")])
+def test_nodata_in_a_sidecar_holds_for_its_own_band_and_overrules_the_tag(suffix, dtype):
+    values = np.array([1 / 3 if dtype == "f8" else 7.0, 900, 800])
+    before = np.where(COLLAR | HOLE, values[:, None, None], RAMP + 0.5).astype(dtype)
+    options = {"nodata": 60} if suffix == "tif" else {"driver": "PNG"}
+    with create(f"in.{suffix}", before, **options) as file:
+        file.write(before)
+    bands = "".join(
+        f'<PAMRasterBand band="{k}"><NoDataValue le_hex_equiv="{x.tobytes().hex()}">{x:.14E}'
+        "</NoDataValue></PAMRasterBand>"
+        for k, x in enumerate(values, 1)
+    )
+    Path(f"in.{suffix}.aux.xml").write_text(f"<PAMDataset>{bands}</PAMDataset>")
+    command("inpaint", f"in.{suffix}", "--holes-only", "-o", f"out.{suffix}")
+    with rasterio.open(f"out.{suffix}") as new:
+        assert all(np.array_equal(band == 0, COLLAR) for band in new.read_masks())
+        assert np.abs(new.read() - RAMP)[:, ~COLLAR].max() < 2
+    Path(f"in.{suffix}.aux.xml").write_text(f"<PAMDataset>{bands}")
+    assert "correct or remove" in restore(f"in.{suffix}", f"out.{suffix}", status=1)

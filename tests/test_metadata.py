@@ -267,3 +267,65 @@ def test_names_that_the_terminal_cannot_show_are_still_restored():
         SCRATCHED.save(f"in/{name}.png")
     run = CliRunner(charset="cp1252").invoke(cli, "inpaint in --mask mask.png -o out")
     assert run.exit_code == 0 and len(list(Path("out").iterdir())) == 3
+
+
+@pytest.mark.parametrize("start", [b"#old\n", b" \n#old\n", b"12 #old\n"])
+@pytest.mark.parametrize("comment", [b"", b"# one\n# two\n"])
+def test_pixels_that_spell_a_comment_are_pixels(start, comment):
+    header = b"P5\n" + comment + b"48 32\n255\n"
+    Path("in.pgm").write_bytes(header + start.ljust(X.size, b"x"))
+    restore("in.pgm", "out.pgm")
+    written = Path("out.pgm").read_bytes()
+    assert written.startswith(header + start) and len(written) == len(header) + X.size
+
+
+@pytest.mark.parametrize("suffix", ["bmp", "gif", "webp", "jp2", "avif"])
+def test_words_in_the_wrong_place_are_not_taken_for_structure(suffix):
+    words = b"jumdc2pa XMP DataXMP VP8 auxl av1C\x81\0\x4c uuid"
+    image, options = SCRATCHED.convert("L"), {"comment": words, "xmp": words, "lossless": True}
+    image.frombytes(words.ljust(X.size))
+    image.save(f"in.{suffix}", **options)
+    assert "warning" not in restore(f"in.{suffix}", f"out.{suffix}")
+    before, after = (np.asarray(Image.open(f"{x}.{suffix}"))[:8] for x in ("in", "out"))
+    assert suffix == "avif" or np.array_equal(before, after)
+
+
+def test_real_credentials_and_a_picture_after_the_picture_are_named():
+    for suffix, tail in (
+        ("jp2", b"\0\0\0\x14jumb\0\0\0\x0cjumdc2pa"),
+        ("avif", b"\0\0\0\x18uuid" + bytes.fromhex("d8fec3d61b0e483c92975828877ec481")),
+        ("jpg", b"\xff\xd8 another \xff\xd9"),
+    ):
+        SCRATCHED.save(f"in.{suffix}")
+        Path(f"in.{suffix}").write_bytes(Path(f"in.{suffix}").read_bytes() + tail)
+        assert re.search("credentials|data after", restore(f"in.{suffix}", f"out.{suffix}"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1", "shift_jis"])
+@pytest.mark.parametrize("chain", [("jpg", "tif", "png"), ("tif", "jpg", "tif")])
+def test_text_keeps_its_bytes_across_formats(chain, encoding):
+    author, comment = (f"{x} §°±".encode(encoding) for x in ("author", "comment"))
+    exif = Image.Exif()
+    exif[315] = author
+    if chain[0] == "jpg":
+        SCRATCHED.save("0.jpg", exif=exif, comment=comment)
+    else:
+        tags = [(315, "s", 0, author, True)]
+        tifffile.imwrite(
+            "0.tif", np.asarray(SCRATCHED), description=comment, extratags=tags, metadata=None
+        )
+    for k in (1, 2):
+        restore(f"{k - 1}.{chain[k - 1]}", f"{k}.{chain[k]}")
+        assert all(x in Path(f"{k}.{chain[k]}").read_bytes() for x in (author, comment))
+
+
+def test_a_grainy_progressive_jpeg_is_written():
+    grain = np.random.default_rng(0).integers(256, size=(320, 480, 3), dtype=np.uint8)
+    best = [cv2.IMWRITE_JPEG_QUALITY, 100, cv2.IMWRITE_JPEG_PROGRESSIVE, 1]
+    best += [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
+    cv2.imwrite("in.jpg", grain, best)
+    Image.fromarray(SCRATCH).resize((480, 320)).save("mask.png")
+    restore("in.jpg", "out.jpg")
+    with Image.open("out.jpg") as image:
+        assert image.info["progressive"]
+        assert np.abs(np.asarray(image).astype(int) - grain[..., ::-1])[200:].mean() < 1

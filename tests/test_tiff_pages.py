@@ -3,6 +3,7 @@
 import re
 import struct
 from pathlib import Path
+from xml.etree import ElementTree
 
 import imagecodecs
 import numpy as np
@@ -240,3 +241,44 @@ def test_an_output_that_does_not_read_back_replaces_nothing(monkeypatch, spoilt)
     assert "did not read back" in restore(status=1)
     assert Path("out.tif").read_text() == "earlier" and Path("in.tif").read_bytes() == before
     assert sorted(path.name for path in Path().iterdir()) == ["hole.png", "in.tif", "out.tif"]
+
+
+@pytest.mark.parametrize("aperio", [True, False])
+@pytest.mark.parametrize("label", [np.full((20, 28), 250), 70 + X[:12, :50]], ids=["white", "wide"])
+def test_a_label_that_is_flagged_like_an_overview_stays_as_it_is(aperio, label):
+    def said(text):
+        return {"description": f"Aperio Image Library\n{text}"} if aperio else {}
+
+    write_pages(
+        (holed(60 + X), {"tile": (16, 16), **said("56x40")}),
+        (holed(60 + X)[1::2, 1::2], {"subfiletype": int(not aperio), **said("56x40 -> 28x20")}),
+        (label.astype(np.uint8)[:19], {"subfiletype": 1, **said("label")}),
+    )
+    assert ("does not look like" in restore()) != aperio
+    _, thumbnail, after = pages_of("out.tif")
+    assert np.array_equal(after, label[:19]) and thumbnail.min() > 60
+
+
+@pytest.mark.parametrize(
+    "reduce", [lambda x: x[::4, ::4], lambda x: x.reshape(10, 4, 14, 4).mean((1, 3))]
+)
+def test_an_overview_of_pure_noise_is_still_one(reduce):
+    noise = holed(np.random.default_rng(0).integers(100, 200, X.shape))
+    write_pages((noise, {}), (reduce(noise).astype(np.uint8), {"subfiletype": 1}))
+    assert "warning" not in restore() and pages_of("out.tif")[1].min() >= 100
+
+
+@pytest.mark.parametrize("name", ["in.tif", "an earlier name.tif"])
+@pytest.mark.parametrize("damage", [0, 1], ids=["restored", "copied"])
+def test_ome_names_the_output_and_not_the_input(name, damage):
+    uuid = "urn:uuid:00000000-0000-4000-8000-000000000001"
+    sizes = 'SizeX="56" SizeY="40" SizeZ="1" SizeC="1" SizeT="1"'
+    xml = (
+        f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="{uuid}"><Image>'
+        f'<Pixels DimensionOrder="XYZCT" Type="uint8" {sizes}><TiffData IFD="0">'
+        f'<UUID FileName="{name}">{uuid}</UUID></TiffData></Pixels></Image></OME>'
+    )
+    write_pages((holed(60), {"description": xml}))
+    command("inpaint", "in.tif", "--mask-color", damage, "-o", "é & b.ome.tif")
+    found = ElementTree.fromstring(tifffile.tiffcomment("é & b.ome.tif")).find(".//{*}UUID")
+    assert (found.get("FileName"), found.text) == ("é & b.ome.tif", uuid)

@@ -16,6 +16,7 @@ from ._core.types import Array
 
 # How far beyond a border a ball may have its centre. The limit keeps the time from growing.
 _LEAST_REACH, _REACH_A_SIDE = {1: 32, 2: 32, 3: 8}, 1 / 16  # by dimensions, and by size
+_SMALL_DISC = 64  # the radius up to which shifting rows is quicker than a distance transform
 
 
 @overload
@@ -37,8 +38,7 @@ def narrow(mask: Array, max_gap: float, *, spatial_dims: int = 2) -> Array:
 
     Args:
         mask: True or non-zero where the image is damaged, with the shape `(*batch, *space)`.
-        max_gap: The widest gap, in pixels. The work is done on the CPU, and its time does not
-            depend on this.
+        max_gap: The widest gap, in pixels. The work is done on the CPU.
         spatial_dims: How many of the last axes are space: 1, 2 or 3.
 
     Returns:
@@ -100,11 +100,26 @@ def _convex_hull(flags: np.ndarray) -> np.ndarray:
     return ((first[..., None] <= column) & (column <= last[..., None])).reshape(flags.shape)
 
 
+def _dilated_by_disc(flags: np.ndarray, radius: int) -> np.ndarray:
+    """A disc is a stack of rows, which widen towards its middle."""
+    result, rows, width = flags.copy(), flags.copy(), 0
+    for dy in range(radius, 0, -1):
+        result[dy:] |= rows[:-dy]
+        result[:-dy] |= rows[dy:]
+        while (width + 1) ** 2 + (dy - 1) ** 2 <= radius**2:
+            width += 1
+            rows[:, width:] |= flags[:, :-width]
+            rows[:, :-width] |= flags[:, width:]
+    return result | rows
+
+
 def _within(radius: int, flags: np.ndarray) -> np.ndarray:
     from scipy import ndimage  # importing the package must not load it
 
     if not flags.any():
         return flags.copy()
+    if flags.ndim == 2 and radius <= _SMALL_DISC:
+        return _dilated_by_disc(flags, radius)
     # SciPy's own distances would take twice the memory.
     nearest = ndimage.distance_transform_edt(~flags, return_distances=False, return_indices=True)
     squared = np.zeros(flags.shape, np.int64)

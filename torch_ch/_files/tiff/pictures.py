@@ -22,7 +22,8 @@ from .planes import Plane, is_map
 DESCRIBED = ("shaped", "imagej", "ome")  # the kinds of series whose pages make one array
 _UNDESCRIBED = ("generic", "shaped")  # in which tifffile takes any smaller page for a level
 _LABELS = ("Label", "Macro", "label image", "macro image")  # series that show a slide's glass
-_HARMLESS = ("GDAL_NODATA", "is not a valid")  # a value that tifffile has no name or type for
+# A value that tifffile has no name, type or encoding for.
+_HARMLESS = ("GDAL_NODATA", "is not a valid", "invalid ASCII")
 _LARGE_TILE = 1 << 24  # pixels
 _ALIKE = 0.7  # of overviews.distance
 
