@@ -18,7 +18,7 @@ from rasterio.enums import Resampling
 from scipy import ndimage
 
 from torch_ch._cli import restore_file
-from torch_ch._files.tiff import planes
+from torch_ch._files.tiff import container, planes
 
 Y, X = np.mgrid[:600, :700]
 NOISE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=Y.shape), 9)
@@ -186,6 +186,17 @@ def test_a_hole_too_wide_for_a_window_is_refused_with_the_remedy(monkeypatch):
     restore("--holes-only")
     write(0 * GROUND)
     assert "masked all over" in restore(status=1)
+
+
+def test_an_output_too_large_for_classic_tiff_becomes_bigtiff(monkeypatch):
+    monkeypatch.setattr(container, "LARGEST_CLASSIC", 100_000)
+    with tifffile.TiffWriter("in.tif") as tiff:
+        tiff.write(GROUND * ~SPECKS, tile=(64, 64), subifds=1, extratags=NODATA, metadata=None)
+        tiff.write((GROUND * ~SPECKS)[::2, ::2], subfiletype=1, metadata=None)
+    restore()
+    with rasterio.open("out.tif") as new, tifffile.TiffFile("out.tif") as tiff:
+        assert tiff.is_bigtiff and tiff.pages[0].pages[0].asarray().min() >= 100
+        assert new.nodata == 0 and np.abs(new.read(1) - GROUND).max() < 8
 
 
 def test_a_file_beyond_any_real_size_is_refused_at_once():

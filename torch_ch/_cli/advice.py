@@ -65,7 +65,11 @@ def check_blots(filled: np.ndarray, damaged: np.ndarray, ignored: np.ndarray) ->
     places = np.flatnonzero(damaged)
     places = places[:: -(-len(places) // _BLOT_SAMPLES**2)]
     darkest = places[np.argsort(filled.flat[places], kind="stable")[: len(places) // 16 + 1]]
-    at = np.unravel_index(darkest[:: -(-len(darkest) // _BLOT_SAMPLES)], filled.shape)
+    darkest = darkest[:: -(-len(darkest) // _BLOT_SAMPLES)]
+    could_be = filled.flat[darkest] < np.fmax.reduce(filled, None) / _BLOT_DEPTH**3
+    if could_be.sum() < _FEWEST_BLOTS:
+        return
+    at = np.unravel_index(darkest[could_be], filled.shape)
     page, y, x, channel = (x[:, None, None] for x in at)
     steps = np.arange(-_BLOT_REACH, _BLOT_REACH + 1)
     y, x = (

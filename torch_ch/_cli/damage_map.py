@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,7 +89,7 @@ class Marker:
         the border, and is told."""
         pairs = [self._found(*pair) for pair in zip(pages, drawn, strict=True)]
         both = np.broadcast_arrays(*(x for pair in pairs for x in pair))
-        found, void = np.stack(both[::2]), np.stack(both[1::2])
+        found, void = stacked(both[::2]), stacked(both[1::2])
         soft = np.zeros(found.shape[:-1], bool)
         if self._composites:
             see_through = np.stack([masks.transparent(page, 1) for page in pages])
@@ -139,6 +140,11 @@ class Marker:
         if unread.any():
             colour = np.ma.array(colour, mask=np.broadcast_to(unread, colour.shape))
         return compact(detect(colour, self.detect, channel_axis=-1, **self._search))
+
+
+def stacked(pages: Sequence[np.ndarray]) -> np.ndarray:
+    """One page is not copied."""
+    return pages[0][None] if len(pages) == 1 else np.stack(pages)
 
 
 def compact(flags: np.ndarray) -> np.ndarray:

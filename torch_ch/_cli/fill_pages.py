@@ -12,7 +12,7 @@ from .._files.page import FileProblem, Page
 from .._inpaint import given, inpaint
 from .._presets import Plan, plan
 from . import advice, alpha
-from .damage_map import Marker, Marks
+from .damage_map import Marker, Marks, stacked
 
 MASKED_ALL_OVER = (
     "it is masked all over, so there is nothing to fill from; see --invert-mask, or --volume for "
@@ -75,7 +75,7 @@ class Filler:
         )
         by_index = labels and first.indices is not None
         fills_alpha = marker.fills_alpha and all(page.alpha is not None for page in pages)
-        values = np.stack([np.atleast_3d(p.indices) if by_index else p.colour for p in pages])  # type: ignore[arg-type]
+        values = stacked([np.atleast_3d(p.indices) if by_index else p.colour for p in pages])  # type: ignore[arg-type]
         if not labels and not marker.mask_alpha:
             advice.check_rim(values, damaged, ignored)
         holes = damaged
@@ -97,7 +97,7 @@ class Filler:
         if has_data.all():
             filled = self._inpaint(values, holes, ignored, options)
         else:
-            filled, bands = values, (..., has_data)
+            filled, bands = values.copy(), (..., has_data)
             filled[bands] = self._inpaint(values[bands], holes[bands], ignored[bands], options)
         if around and len(around.low) > 1:
             at = holes.any(-1)

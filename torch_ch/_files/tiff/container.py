@@ -26,10 +26,11 @@ _DIRECTORY_TAGS = (SUB_IFDS, 400, 34665, 34853, 40965)  # and EXIF, GPS and thei
 # The values of these hold offsets into the file: a camera's notes, and some microscopes' records.
 _MAKER_NOTES = {37500, 50740}
 _INSTRUMENT_RECORDS = {33560, 33628, 33629, 33630, 33631, 34361, 34362, 34412, 51123, 65420}
+LARGEST_CLASSIC = 2**32 - 1  # bytes
 _FIRST_PRIVATE_TAG, _DEEPEST, _COPIED_AT_ONCE = 32768, 8, 1 << 22
 
 
-class _Over4GB(FileProblem):
+class _Over4GB(Exception):
     pass
 
 
@@ -118,7 +119,7 @@ class Container:
 
     def entry(self, code: int, kind: int, *numbers: int) -> Entry:
         if max(numbers, default=0) >= 256 ** _BYTES[kind]:
-            raise _Over4GB("the output would exceed 4 GB; convert it to BigTIFF first")
+            raise _Over4GB
         return Entry(code, kind, np.array(numbers, f"{self.order}u{_BYTES[kind]}").tobytes())
 
     def claim(self, directory: Directory, segments: list[Segment], listed: list[int]) -> None:
@@ -207,7 +208,9 @@ class Container:
             self._write(output, unexplained, keeps_places=bool(unexplained) or has_notes)
         except _Over4GB:  # how large the coded segments are shows only as they are written
             if unexplained or has_notes:
-                raise
+                raise FileProblem(
+                    "the output would exceed 4 GB; convert it to BigTIFF first"
+                ) from None
             for directory, own in zip(directories, segments, strict=True):
                 directory.segments = own
             self._header = self._header[:2] + struct.pack(self.order + "HHHQ", 43, 8, 0, 0)
@@ -254,8 +257,8 @@ class Container:
                 directory.segments[k] = Segment(place(len(data), old.start, room, 1), len(data))
                 output.seek(directory.segments[k].start)
                 output.write(data)
-                if k < listed[directory]:
-                    self.entry(0, self._wide_kind, end)  # raises as soon as it is too large
+                if end > LARGEST_CLASSIC and self._wide_kind == LONG and k < listed[directory]:
+                    raise _Over4GB
             elif old.length:
                 if old not in copied:
                     copied[old] = Segment(place(old.length, *old[:2], 1), old.length)
