@@ -148,4 +148,7 @@ def stacked(pages: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def compact(flags: np.ndarray) -> np.ndarray:
-    return flags[..., :1] if flags.shape[-1] > 1 and (flags == flags[..., :1]).all() else flags
+    """With one channel, if all agree."""
+    others = (flags[..., k] for k in range(1, flags.shape[-1]))
+    agree = not flags.any() or all(np.array_equal(flags[..., 0], x) for x in others)
+    return np.ascontiguousarray(flags[..., :1]) if agree else flags

@@ -100,7 +100,7 @@ class Filler:
             filled, bands = values.copy(), (..., has_data)
             filled[bands] = self._inpaint(values[bands], holes[bands], ignored[bands], options)
         if around and len(around.low) > 1:
-            at = holes.any(-1)
+            at = np.unravel_index(np.flatnonzero(holes.any(-1)), holes.shape[:-1])
             own = filled[at]
             filled[at] = np.where(holes[at], own.clip(around.low, around.high), own)
         if not labels and self.tone != "log" and first.colour.itemsize > 1:
