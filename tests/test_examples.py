@@ -38,6 +38,11 @@ def _spinodal_decomposition(phi, **_):
     return (phi.abs() > 0.8).double().mean() > 0.6 and abs(phi.mean()) < 0.05
 
 
+def _three_wells(picture, mask, two, three, **_):
+    wrong = [((x - picture)[mask].abs() > 0.5).float().mean() for x in (two, three)]
+    return wrong[0] > 0.3 and wrong[1] < 0.06
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
 def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
     matplotlib.use("agg")

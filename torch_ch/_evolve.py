@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._call import Fields, Info, returned
 from ._core import arrays
@@ -14,7 +14,7 @@ from ._core.memory import raise_if_out_of_memory
 from ._core.options import PerStage, Steps
 from ._core.pixels import working_dtype
 from ._core.tracing import is_plain
-from ._stepping import equations
+from ._stepping import equations, potentials
 from ._stepping import plan as stepping
 from ._stepping.checks import check_bounded
 
@@ -32,13 +32,13 @@ def evolve(
     target: float | Array | None = None,
     fidelity: float | Array = 0.0,
     mobility: str = "constant",
-    potential: str = "double_well",
+    potential: str | nn.Module = "double_well",
     scheme: str = "red_black",
     spatial_dims: int = 2,
     backend: str = "auto",
     return_info: bool = False,
-    theta: float = 0.3,
-    theta_c: float = 1.0,
+    theta: float = potentials.THETA,
+    theta_c: float = potentials.THETA_C,
     stop_tolerance: float | None = None,
     return_history: bool = False,
     tolerance: float | None = None,
@@ -63,7 +63,9 @@ def evolve(
             each axis, so there it acts `spatial_dims` times as strongly.
         mobility: M is "constant", or "degenerate": the upwind `1 - phi^2`, which keeps `phi`
             within -1 and 1.
-        potential: H is "double_well" or "logarithmic".
+        potential: H is "double_well", "logarithmic", or a module whose methods `convex(u)` and
+            `concave(u)` sum to it, cell by cell. A step takes the first at the new time and the
+            second at the old. A module runs in tensor code, and gradients reach its parameters.
         theta: The temperature of the logarithmic potential.
         theta_c: Its critical temperature.
         scheme: "red_black" and "sequential" are split into rows and columns; "unsplit" is not.
@@ -85,11 +87,6 @@ def evolve(
     field = _as_phase_field(phi, spatial_dims)
     _options.check_choice("mobility", mobility, ("constant", "degenerate"))
     well = _temperatures(potential, theta, theta_c)
-    if scheme == "unsplit" and (mobility, potential) != ("constant", "double_well"):
-        raise ValueError(
-            f"scheme='unsplit' does not support mobility={mobility!r} with "
-            f"potential={potential!r}; use scheme='red_black' or 'sequential'"
-        )
     is_map = _options.is_array(fidelity)
     strength = fidelity if is_map else _options.number("fidelity", fidelity, zero_allowed=True)
     if target is None and (is_map or strength != 0):
@@ -136,10 +133,10 @@ def free_energy(
     *,
     epsilon: float | Tensor,
     dx: float | Sequence[float] = 1.0,
-    potential: str = "double_well",
+    potential: str | nn.Module = "double_well",
     spatial_dims: int = 2,
-    theta: float = 0.3,
-    theta_c: float = 1.0,
+    theta: float = potentials.THETA,
+    theta_c: float = potentials.THETA_C,
 ) -> Any:
     """Returns the discrete free energy of each field, in an array of the batch's shape.
 
@@ -150,7 +147,7 @@ def free_energy(
         phi: A floating-point tensor or NumPy array, with the shape `(*batch, *space)`.
         epsilon: The width of an interface.
         dx: The size of a cell, as one value or one for each spatial axis.
-        potential: H is "double_well" or "logarithmic".
+        potential: H is "double_well", "logarithmic" or a module, as in `evolve`.
         spatial_dims: How many of the last axes are space: 1, 2 or 3.
         theta: The temperature of the logarithmic potential.
         theta_c: Its critical temperature.
@@ -174,8 +171,11 @@ def free_energy(
         check_bounded("phi", field.detach())
     widths = tuple(_options.per_axis("dx", dx, spatial_dims))
     field = field.to(working_dtype(field.dtype))
-    energy = equations.free_energy(field, epsilon, widths, well if logarithmic else None)
-    return returned(energy, None, phi)
+    if isinstance(potential, str):
+        own = potentials.built_in(potential, *well)
+    else:
+        own = potentials.FromModule(potential, field)
+    return returned(equations.free_energy(field, epsilon, widths, own), None, phi)
 
 
 def _as_phase_field(phi: Array, spatial_dims: int) -> Tensor:
@@ -185,6 +185,6 @@ def _as_phase_field(phi: Array, spatial_dims: int) -> Tensor:
     return field
 
 
-def _temperatures(potential: str, theta: float, theta_c: float) -> tuple[float, float]:
-    _options.check_choice("potential", potential, ("double_well", "logarithmic"))
+def _temperatures(potential: object, theta: float, theta_c: float) -> tuple[float, float]:
+    potentials.check(potential)
     return _options.number("theta", theta), _options.number("theta_c", theta_c, zero_allowed=True)

@@ -8,7 +8,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from typing_extensions import Unpack
 
 from . import _presets
@@ -90,6 +90,7 @@ def inpaint(
     ignore: Array | None = None,
     spacing: float | Sequence[float] | None = None,
     grain: float = 0.0,
+    potential: str | nn.Module | None = None,
 ) -> Any:
     """Fills the damaged pixels of an image by solving a Cahn-Hilliard equation.
 
@@ -102,7 +103,8 @@ def inpaint(
         d(phi)/dt = laplace(phi^3 - phi - epsilon^2 laplace(phi)) + lambda (image - phi),
 
     where lambda is `fidelity` on known pixels and 0 on damaged ones. Gradients reach `image`,
-    `initial_guess`, `epsilon`, `dt` and `fidelity`. An option that is None is left to the preset.
+    `initial_guess`, `epsilon`, `dt`, `fidelity` and the parameters of `potential`. An option that
+    is None is left to the preset.
 
     Args:
         image: A tensor or NumPy array of any real dtype, with the shape `(*batch, *space)`.
@@ -145,6 +147,8 @@ def inpaint(
         fidelity: How strongly known pixels are held: a number, or a map shaped like a mask.
         scheme: "red_black", the default, solves every other row or column at once. "sequential"
             solves them in order, and "unsplit" solves the whole image together.
+        potential: H is "double_well", "logarithmic", or a module whose methods `convex(u)` and
+            `concave(u)` sum to it, cell by cell. A module runs in tensor code.
         stop_tolerance: A stage ends once a step changes an image's phi by less than this in the
             L1 norm. `steps` is then the most that it may take.
         return_history: Whether to add each step's change and free energy to the `Info`.
@@ -187,6 +191,7 @@ def inpaint(
             "ignore": ignore,
             "spacing": spacing,
             "grain": grain,
+            "potential": potential,
         }
     )
     return run(_presets.plan(preset, options, spatial_dims), image, mask, options, spatial_dims)

@@ -41,7 +41,7 @@ class CHInpaint(nn.Module):
         detect: The kinds of damage for `damage.detect` to find in each image, beside any mask.
         sensitivity: How readily that detection marks a pixel, from 0 to 1.
         polarity: Whether the damage to detect is "light", "dark" or "both".
-        **keywords: The options of `inpaint`.
+        **keywords: The options of `inpaint`. The parameters of a `potential` become the layer's.
 
     >>> from torch_ch import MLP
     >>> model = nn.Sequential(CHInpaint(torch.rand(28, 28) < 0.5), MLP())
@@ -94,14 +94,14 @@ class CHInpaint(nn.Module):
                 continue
             if isinstance(value, np.ndarray) and name in MAPS:
                 value = as_field(name, value).clone()
-            if not isinstance(value, Tensor):
+            if not isinstance(value, (Tensor, nn.Module)):
                 self._options[name] = value
                 continue
             self._tensor_options.append(name)
-            register = (
-                self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer
-            )
-            register(f"given_{name}", value)  # type: ignore[arg-type]
+            if isinstance(value, (nn.Parameter, nn.Module)):
+                setattr(self, f"given_{name}", value)
+            else:
+                self.register_buffer(f"given_{name}", value)
         self._keep_plan()
 
     @property
@@ -118,6 +118,11 @@ class CHInpaint(nn.Module):
     def fidelity(self) -> Any:
         """The fidelity in use, or None if it is left to the preset."""
         return self._current().get("fidelity")
+
+    @property
+    def potential(self) -> Any:
+        """The potential in use, or None if it is left to the preset."""
+        return self._current().get("potential")
 
     def forward(
         self,

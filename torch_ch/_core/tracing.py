@@ -16,6 +16,13 @@ def is_plain(x: Tensor) -> bool:
     return not (torch._C._are_functorch_transforms_active() or torch.jit.is_tracing())
 
 
+def is_transformed() -> bool:
+    """By export, torch.jit.trace or torch.func."""
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        return True
+    return torch._C._are_functorch_transforms_active()
+
+
 def any_of(flags: Tensor) -> bool:
     """Under vmap, whether any is set in the whole batch."""
     while torch._C._functorch.is_functorch_wrapped_tensor(flags):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TypedDict
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from .choices import Backend, Kind, Preset, Scheme, Tone
 from .options import PerStage, Steps
@@ -36,6 +36,7 @@ class InpaintOptions(TypedDict, total=False):
     ignore: Array | None
     spacing: float | Sequence[float] | None
     grain: float
+    potential: str | nn.Module | None
 
 
 class LayerOptions(InpaintOptions, total=False):

@@ -14,6 +14,11 @@ class MultiscaleInfo(Info):
 
 
 def plan(options: Options, spatial_dims: int) -> stepping.Stepping:
+    if options.get("potential") == "logarithmic":
+        raise ValueError(
+            "potential='logarithmic' needs preset='paper'; preset='multiscale' takes the field "
+            "beyond 1, where that potential has no value"
+        )
     checks = "fidelity" in options and "learnable" not in options
     options = {**DEFAULTS, **options}
     return stepping.plan(

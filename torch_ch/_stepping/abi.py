@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.checks import check_size
 from .._native.calls import attach
+from .potentials import Logarithmic
 from .problem import Method, Problem
 
 _FLAGS = "is_double dims sequential degenerate logarithmic stages max_iterations threads"
@@ -63,5 +64,8 @@ def set_method(description: ChProblem, method: Method, steps: Sequence[int]) -> 
     description.dx = (1.0,) * (3 - len(method.dx)) + method.dx
     description.stages = len(steps)
     description.steps = (c_int64 * len(steps))(*steps)
-    for name in ("degenerate", "logarithmic", "theta", "theta_c", "tolerance", "max_iterations"):
+    for name in ("degenerate", "tolerance", "max_iterations"):
         setattr(description, name, getattr(method, name))
+    if isinstance(potential := method.potential, Logarithmic):
+        description.logarithmic = True
+        description.theta, description.theta_c = potential.theta, potential.theta_c

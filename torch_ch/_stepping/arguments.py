@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.pixels import in_working_dtype, working_dtype
+from .potentials import Potential, built_in
 from .problem import Method, Problem
 
 
@@ -36,7 +37,7 @@ class Settings(NamedTuple):
     tone: str
     scheme: str
     mobility: str
-    potential: str
+    potential: str | Potential  # the operator takes only a name
     theta: float
     theta_c: float
     tolerance: float
@@ -46,13 +47,14 @@ class Settings(NamedTuple):
     backend: str
 
     def method(self) -> Method:
+        potential = self.potential
+        if isinstance(potential, str):
+            potential = built_in(potential, self.theta, self.theta_c)
         return Method(
             tuple(self.dx),
             self.scheme,
             self.mobility,
-            self.potential,
-            self.theta,
-            self.theta_c,
+            potential,
             self.tolerance,
             self.max_iterations,
         )

@@ -44,6 +44,14 @@ def check_bounded(name: str, field: Tensor) -> None:
         )
 
 
+def check_within_range(phi: Tensor) -> None:
+    if phi.abs().max() > 1 + 4 * torch.finfo(phi.dtype).eps:
+        raise ValueError(
+            "the logarithmic potential needs the known pixels and any initial_guess within "
+            "value_range; widen that, or clamp them"
+        )
+
+
 def check_damaged_images(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> None:
     ranges = []
     for chunk in chunks:

@@ -1,7 +1,7 @@
 """The split scheme on one line. With D the Neumann Laplacian along the line, S the weighted sum
 of its frozen neighbouring lines and k the sum of their weights:
 
-    xi   = convex(u) - concave * v - (epsilon^2 / 2) (Du + Dv + 2S - ku - kv)
+    xi   = convex'(u) + concave'(v) - (epsilon^2 / 2) (Du + Dv + 2S - ku - kv)
     R(u) = u - v - dt div(M grad xi) - dt lambda (target - u) = 0
 
 Lines lie along the last axis. csrc/stepping/line.h is the compiled twin of this file.
@@ -13,21 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .potentials import Potential
 from .problem import Method
-
-
-def convex(u: Tensor, method: Method) -> Tensor:
-    """The part of H'(u) that is taken implicitly."""
-    return method.theta * u.atanh() if method.logarithmic else u * u * u
-
-
-def convex_slope(u: Tensor, method: Method) -> Tensor:
-    return method.theta / ((1 - u) * (1 + u)) if method.logarithmic else 3 * u * u
-
-
-def bulk_potential(u: Tensor, v: Tensor, method: Method) -> Tensor:
-    """H', with its convex part at the new time and its concave part at the old."""
-    return convex(u, method) - (method.theta_c * v if method.logarithmic else v)
 
 
 def divergence(flux: Tensor) -> Tensor:
@@ -39,6 +26,7 @@ class Lines(NamedTuple):
     """The equations of a batch of lines. All tensors broadcast to (..., length)."""
 
     v: Tensor
+    explicit: Tensor  # concave'(v)
     sides: Tensor
     side_weight: Tensor
     target: Tensor
@@ -51,7 +39,8 @@ class Lines(NamedTuple):
     def xi(self, u: Tensor) -> Tensor:
         both = u + self.v
         laplacians = divergence(both.diff()) / self.dx**2 + 2 * self.sides - self.side_weight * both
-        return bulk_potential(u, self.v, self.method) - self.epsilon**2 / 2 * laplacians
+        bulk = self.method.potential.convex_derivative(u) + self.explicit
+        return bulk - self.epsilon**2 / 2 * laplacians
 
     def residual(self, u: Tensor) -> Tensor:
         rise = self.xi(u).diff()
@@ -69,7 +58,8 @@ class Lines(NamedTuple):
         conductance = tau * torch.ones_like(u[..., 1:])
         inner = pad(torch.ones_like(conductance), (1, 1))
         neighbours = inner[..., :-1] + inner[..., 1:]
-        slope = convex_slope(u, self.method) + surface * self.side_weight + along * neighbours
+        curvature = self.method.potential.convex_curvature(u)
+        slope = curvature + surface * self.side_weight + along * neighbours
 
         # Each face's flux, differentiated in the four cells that it depends on.
         by_lower, by_upper = -(slope[..., :-1] + along), slope[..., 1:] + along
@@ -99,18 +89,10 @@ def _upwind_factors(u: Tensor, rise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def free_energy(
-    phi: Tensor, epsilon: Tensor | float, dx: tuple[float, ...], well: tuple[float, float] | None
+    phi: Tensor, epsilon: Tensor | float, dx: tuple[float, ...], potential: Potential
 ) -> Tensor:
-    """Sum of H(phi) + (epsilon^2 / 2) |grad phi|^2 over the last len(dx) axes, times cell volume.
-
-    `well` is (theta, theta_c) for the logarithmic potential and None for the double well.
-    """
-    space = tuple(range(-len(dx), 0))
-    if well is None:
-        density = (phi * phi - 1) ** 2 / 4
-    else:
-        entropy = torch.xlogy(1 + phi, (1 + phi) / 2) + torch.xlogy(1 - phi, (1 - phi) / 2)
-        density = well[0] / 2 * entropy + well[1] / 2 * (1 - phi * phi)
+    """The integral of H(phi) + (epsilon^2 / 2) |grad phi|^2 over the last len(dx) axes."""
+    space, density = tuple(range(-len(dx), 0)), potential.density(phi)
     energy, volume = density.sum(space), 1.0
     for axis, width in zip(space, dx, strict=True):
         energy = energy + epsilon**2 / 2 * (phi.diff(dim=axis) / width).square().sum(space)

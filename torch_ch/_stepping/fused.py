@@ -31,6 +31,7 @@ def covers(inputs: Inputs, settings: Settings) -> bool:
     fidelity = inputs.fidelity
     return (
         inputs.guess is None
+        and settings.potential == "double_well"
         and not (settings.stop_tolerance or settings.history)
         and (fidelity is None or fidelity.shape[-len(settings.dx) :].numel() == 1)
     )

@@ -1,19 +1,58 @@
 """Runs a problem on a backend, differentiably, with the stopping rule and the bookkeeping."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import CahnHilliardSteps
 from .equations import free_energy
-from .problem import DIFFERENTIABLE, Backend, Diverged, Problem
+from .problem import DIFFERENTIABLE, Backend, Diverged, Gradients, Problem
 
 
 def check_converged(report: Tensor) -> None:
     if not report.max().item() < torch.inf:
         raise Diverged(int(report[:, 1].isfinite().int().argmin()))
+
+
+class _WithAdjoint(torch.autograd.Function):
+    """Joins a backend's solution to autograd: its gradient comes from that backend too."""
+
+    @staticmethod
+    def forward(ctx: Any, phi: Tensor, adjoint: Callable[..., Gradients], *_: Any) -> Tensor:
+        ctx.adjoint = adjoint
+        return phi.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("time stepping has first derivatives only")
+        needs = ctx.needs_input_grad[2:]
+        grads = zip(ctx.adjoint(grad, needs), needs, strict=True)
+        return None, None, *(x if need else None for x, need in grads)
+
+
+def _adjoint(
+    backend: Backend, problem: Problem, steps: Tensor | None, grad: Tensor, needs: tuple[bool, ...]
+) -> Gradients:
+    """If images stopped early, those that took the same `steps` go back together."""
+    if steps is None:
+        return backend.backward(problem, grad, needs)
+    totals = [
+        torch.zeros_like(x) if need and x is not None else None
+        for x, need in zip(problem.differentiable(), needs, strict=True)
+    ]
+    for taken in steps.unique(dim=0):
+        images = (steps == taken).all(1)
+        part = problem.images(images)._replace(steps=tuple(taken.tolist()))
+        shares = backend.backward(part, grad[images], needs)
+        for k, (total, share) in enumerate(zip(totals, shares, strict=True)):
+            if total is not None and share is not None:
+                total[images if k < len(DIFFERENTIABLE) else ...] += share
+    return totals
 
 
 @dataclass
@@ -31,8 +70,12 @@ class Marcher:
         """With `only_gradient` the value returned may be anything, which saves the solve."""
         if not torch.is_grad_enabled():
             return self.solve(problem)
-        skip = only_gradient and not self.stop_tolerance
-        return CahnHilliardSteps.apply(self, problem, skip, *problem[: len(DIFFERENTIABLE)])
+        with torch.no_grad():
+            is_needed = self.stop_tolerance or not only_gradient
+            phi = self.solve(problem) if is_needed else problem.start.detach()
+        steps = self.steps if self.stop_tolerance else None
+        adjoint = functools.partial(_adjoint, self.backend, problem, steps)
+        return _WithAdjoint.apply(phi, adjoint, *problem.differentiable())
 
     def solve(self, problem: Problem) -> Tensor:
         if self.stop_tolerance or self.keep_history:
@@ -48,7 +91,6 @@ class Marcher:
     def _step_by_step(self, problem: Problem) -> Tensor:
         phi, method = problem.start.clone(), problem.method
         count, stages = problem.epsilon.shape
-        well = (method.theta, method.theta_c) if method.logarithmic else None
         volume = math.prod(method.dx)
         steps = torch.zeros(count, stages, dtype=torch.long, device=phi.device)
         worst = phi.new_zeros(count, 2)
@@ -63,7 +105,7 @@ class Marcher:
                 self.record(worst)
                 change = (after - part.start).abs().flatten(1).sum(1) * volume
                 if self.keep_history:
-                    energy = free_energy(after, part.epsilon[:, stage], method.dx, well)
+                    energy = free_energy(after, part.epsilon[:, stage], method.dx, method.potential)
                     position = sum(problem.steps[:stage]) + step
                     history[live, position] = torch.stack([change, energy], 1)
                 phi[live] = after

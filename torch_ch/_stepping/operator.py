@@ -5,18 +5,20 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._core import registration
 from .._core.autograd import autograd_restored
 from .._core.checks import name_of
 from .._core.errors import ConvergenceError
+from .._core.tracing import is_transformed
 from .._native.host import on_host
 from . import checks, fused
 from .arguments import SCHEMA, Inputs, Settings, batch_shape, new_gradients, new_outputs
 from .backends import choose_backend
 from .cpu_backend import CpuBackend
 from .march import Marcher
+from .potentials import FromModule
 from .problem import Backend, Diverged
 from .recipes import RECIPES
 from .tensor_backend import TensorBackend
@@ -36,8 +38,12 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
     outputs = new_outputs(inputs, settings)
     chunks = _Chunks(inputs, settings, _chunk_cells(backend))
     result, report, history = map(chunks.flattened, outputs)
-    with torch.no_grad():
-        recipe.check((chunk for _, chunk in chunks), settings, batch_shape(inputs.image, settings))
+    # Autograd follows only a call that goes round the operator.
+    with torch.set_grad_enabled(
+        torch.is_grad_enabled() and not isinstance(settings.potential, str)
+    ):
+        values = (Inputs._make(x if x is None else x.detach() for x in own) for _, own in chunks)
+        recipe.check(values, settings, batch_shape(inputs.image, settings))
         for rows, chunk in chunks:
             marcher = Marcher(backend, settings.stop_tolerance, settings.history)
             with _naming_failures(inputs, settings, rows.start):
@@ -49,6 +55,22 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
             if marcher.history is not None:
                 history[rows] = marcher.history
     return outputs
+
+
+def solve_with_module(
+    inputs: Inputs, settings: Settings, module: nn.Module
+) -> tuple[Tensor, Tensor, Tensor]:
+    """An operator cannot take a module, so this runs its `forward` as plain Python."""
+    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        return torch.compiler.disable(solve_with_module)(inputs, settings, module)
+    if inputs.image.is_meta:
+        return new_outputs(inputs, settings)
+    if is_transformed():
+        raise NotImplementedError(
+            "a potential that is a module cannot be exported, traced or run under torch.func; "
+            "call it directly, or use a built-in potential"
+        )
+    return forward(inputs, settings._replace(potential=FromModule(module, inputs.epsilon)))
 
 
 def backward(

@@ -1,9 +1,10 @@
-"""The paper's filter, exactly: from grey, on the double well, and returned as it stands."""
+"""The paper's filter, exactly: from grey, and returned as it stands."""
 
 from torch import Tensor
 
 from .._core.pixels import in_dtype_of
 from .arguments import Inputs, Settings
+from .checks import check_within_range
 from .fused import ChRestore
 from .march import Marcher
 from .phase import Phase, Treatment
@@ -14,6 +15,8 @@ _BOTH_WELLS = Treatment()
 def run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool) -> Tensor:
     phase = Phase(chunk, settings)
     problem = phase.finest(phase.data(_BOTH_WELLS), phase.guess(_BOTH_WELLS))
+    if problem.method.bounded:
+        check_within_range(problem.start.detach())
     phi = marcher(problem, only_gradient=only_gradient)
     return in_dtype_of(chunk.image, phase.to_value(phi, _BOTH_WELLS))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._call import Fields, Info
 from .._core import options as _options
@@ -13,12 +13,13 @@ from .._core.choices import Scheme
 from .._core.options import Options, Schedule
 from .._core.pixels import damage_of, working_dtype
 from .._core.tracing import is_plain
+from . import potentials
 from .arguments import Inputs, Settings
 from .backends import backend_name
-from .operator import solve
+from .operator import solve, solve_with_module
 
 OPTIONS = (
-    *("epsilon", "dt", "steps", "fidelity", "scheme", "initial_guess"),
+    *("epsilon", "dt", "steps", "fidelity", "scheme", "initial_guess", "potential"),
     *("tolerance", "stop_tolerance", "max_iterations", "return_history", "learnable"),
 )
 MAX_ITERATIONS = 2000
@@ -40,6 +41,7 @@ class Stepping(NamedTuple):
     info: type[Info] | None
     takes_walls: bool = False
     checks_fidelity: bool = False  # whether the caller gave one for an inpainting
+    module: nn.Module | None = None  # that is the potential
 
     def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
         image, settings, fidelity = fields.image, self.settings, fields.fidelity
@@ -55,7 +57,10 @@ class Stepping(NamedTuple):
         inputs = Inputs(
             image, fields.mask, fields.initial_guess, fields.target, fidelity, epsilon, dt
         )
-        result, report, history = solve(inputs, settings)
+        if self.module is None:
+            result, report, history = solve(inputs, settings)
+        else:
+            result, report, history = solve_with_module(inputs, settings, self.module)
         if self.info is None:
             return result, None
         return result, self.info(
@@ -110,6 +115,21 @@ def plan(
     _options.check_choice("scheme", scheme, _SCHEMES)
     if options.get("return_history") and not options.get("return_info"):
         raise ValueError("the history is part of the info; pass return_info=True as well")
+    potential, backend = options.get("potential", "double_well"), options.get("backend", "auto")
+    mobility, module = options.get("mobility", "constant"), None
+    potentials.check(potential)
+    if isinstance(potential, nn.Module):
+        if backend not in ("auto", "torch"):
+            raise ValueError(
+                f"backend={backend!r} has no kernel for a potential that is a module; use "
+                "backend='torch' or 'auto'"
+            )
+        module, potential, backend = potential, "module", "torch"
+    if scheme == "unsplit" and (mobility == "degenerate" or potential == "logarithmic"):
+        raise ValueError(
+            f"scheme='unsplit' does not support mobility={mobility!r} with "
+            f"potential={potential!r}; use scheme='red_black' or 'sequential'"
+        )
     settings = Settings(
         preset=recipe,
         steps=stages.steps,
@@ -117,17 +137,17 @@ def plan(
         value_range=_options.checked_range(options.get("value_range")),
         tone=options.get("tone", "auto"),
         scheme=scheme,
-        mobility=options.get("mobility", "constant"),
-        potential=options.get("potential", "double_well"),
-        theta=options.get("theta", 0.3),
-        theta_c=options.get("theta_c", 1.0),
+        mobility=mobility,
+        potential=potential,
+        theta=options.get("theta", potentials.THETA),
+        theta_c=options.get("theta_c", potentials.THETA_C),
         tolerance=number("tolerance", tolerance),
         max_iterations=_options.count(
             "max_iterations", options.get("max_iterations", MAX_ITERATIONS), 1
         ),
         stop_tolerance=number("stop_tolerance", 0.0),
         history=bool(options.get("return_history")),
-        backend=options.get("backend", "auto"),
+        backend=backend,
     )
     is_map = _options.is_array(options.get("fidelity"))
     return Stepping(
@@ -137,4 +157,5 @@ def plan(
         None if is_map else number("fidelity", None, zero_allowed=True),
         info if options.get("return_info") else None,
         checks_fidelity=checks_fidelity,
+        module=module,
     )

@@ -1,8 +1,11 @@
 """What every backend is given, and what it gives back."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
+
+from .potentials import Potential
 
 PINNED = 1e18
 """A fidelity that holds a cell still to the last bit, and whose products stay finite in float32."""
@@ -14,9 +17,7 @@ class Method(NamedTuple):
     dx: tuple[float, ...]
     scheme: str
     mobility: str
-    potential: str
-    theta: float
-    theta_c: float
+    potential: Potential
     tolerance: float
     max_iterations: int
 
@@ -25,13 +26,13 @@ class Method(NamedTuple):
         return self.mobility == "degenerate"
 
     @property
-    def logarithmic(self) -> bool:
-        return self.potential == "logarithmic"
-
-    @property
     def bounded(self) -> bool:
         """Whether the equation is defined for |phi| <= 1 only."""
-        return self.degenerate or self.logarithmic
+        return self.degenerate or self.potential.is_bounded
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Method":
+        """In place of those of the potential."""
+        return self._replace(potential=self.potential.with_tensors(tensors))
 
 
 class Problem(NamedTuple):
@@ -50,6 +51,14 @@ class Problem(NamedTuple):
     steps: tuple[int, ...]
     method: Method
 
+    def differentiable(self) -> tuple[Tensor | None, ...]:
+        """What gradients reach: the fields in DIFFERENTIABLE, and the potential's tensors."""
+        return *self[: len(DIFFERENTIABLE)], *self.method.potential.tensors
+
+    def with_differentiable(self, tensors: Sequence[Any]) -> "Problem":
+        fields = dict(zip(DIFFERENTIABLE, tensors, strict=False))
+        return self._replace(**fields, method=self.method.with_tensors(tensors[len(fields) :]))
+
     def images(self, index: Tensor | slice) -> "Problem":
         """The same problem for some of the images."""
         return Problem._make(x[index] if isinstance(x, Tensor) else x for x in self)
@@ -64,7 +73,7 @@ class Problem(NamedTuple):
 
 DIFFERENTIABLE = Problem._fields[:5]
 Gradients = list[Tensor | None]
-"""One entry for each field in DIFFERENTIABLE."""
+"""One entry for each of `Problem.differentiable`."""
 
 
 class Solution(NamedTuple):

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from . import banded
 from .equations import Lines
-from .newton import error_after_step, find_root
+from .newton import error_after_step
 from .problem import Method
+from .step import take_step
 
 
 class _LineSystem(Lines):
@@ -18,7 +19,7 @@ class _LineSystem(Lines):
         tau, along = self.dt / self.dx**2, self.epsilon**2 / (2 * self.dx**2)
         gain = torch.minimum(4 * tau, (tau / along).sqrt() / 2)
         roundoff = torch.finfo(u.dtype).eps * (1 + tau * (12 + 32 * along))
-        return step, error_after_step(step, peak, gain, roundoff, self.method)
+        return step, error_after_step(u, step, peak, gain, roundoff, self.method)
 
     def solve_transposed(self, u: Tensor, rhs: Tensor) -> Tensor:
         return banded.solve(banded.transpose(self.jacobian(u)), rhs)
@@ -54,8 +55,10 @@ class SplitStepper:
                 for x in (phi, target, fidelity)
             )
             for lines, neighbours, weights in groups:
+                v = field[:, lines]
                 system = _LineSystem(
-                    v=field[:, lines],
+                    v=v,
+                    explicit=self._method.potential.concave_derivative(v),
                     sides=(field[:, neighbours] * weights).sum(2),
                     side_weight=weights.sum(1),
                     target=targets[:, lines],
@@ -65,9 +68,9 @@ class SplitStepper:
                     dx=self._method.dx[axis - 1],
                     method=self._method,
                 )
-                root, converged = find_root(system, system.v)
+                root = take_step(system, v)
                 report = report.maximum(torch.cat([root.iterations, root.error], -1).amax(1))
-                if not converged:
+                if not root.converged:
                     return phi, report, False
                 field = field.index_copy(1, lines, root.u)
             phi = field.reshape(shape).movedim(-1, axis)

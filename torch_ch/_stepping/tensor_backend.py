@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .checkpoints import Segment, segments_in_reverse
-from .problem import DIFFERENTIABLE, Gradients, Problem, Solution
+from .problem import Gradients, Problem, Solution
 from .split import SplitStepper
 from .unsplit import UnsplitStepper
 
@@ -16,27 +16,25 @@ class TensorBackend:
         return Solution(phi.clone(), report.clone())
 
     def backward(self, problem: Problem, grad: Tensor, needs: tuple[bool, ...]) -> Gradients:
-        """Autograd links the solves of one segment; each is undone by one transposed solve."""
+        """It takes each segment's steps again, the last segment first, and autograd undoes them."""
 
         def advance(phi: Tensor, steps: Segment) -> Tensor:
             return self.forward(problem._replace(start=phi, steps=steps)).phi
 
-        leaves = {
-            name: getattr(problem, name).detach().requires_grad_()
-            for name, needed in zip(DIFFERENTIABLE[1:], needs[1:], strict=True)
-            if needed
-        }
+        tensors = [
+            x if x is None else x.detach().requires_grad_(need)
+            for x, need in zip(problem.differentiable()[1:], needs[1:], strict=True)
+        ]
+        leaves = [x for x in tensors if x is not None and x.requires_grad]
         for phi, steps in segments_in_reverse(problem.start, problem.steps, advance, 1):
             phi = phi.detach().requires_grad_()
+            segment = problem.with_differentiable([phi, *tensors])._replace(steps=steps)
             with torch.enable_grad():
-                result = _run(problem._replace(start=phi, steps=steps, **leaves)).phi
-            result.backward(grad, inputs=[phi, *leaves.values()])
+                result = _run(segment).phi
+            result.backward(grad, inputs=[phi, *leaves])
             assert phi.grad is not None
             grad = phi.grad
-        return [
-            grad,
-            *(leaves[name].grad if name in leaves else None for name in DIFFERENTIABLE[1:]),
-        ]
+        return [grad, *(x if x is None else x.grad for x in tensors)]
 
 
 def _run(problem: Problem) -> Solution:

@@ -1,8 +1,8 @@
 """The paper's full scheme, with L the Neumann Laplacian over all axes:
 
-    xi   = u^3 - v - (epsilon^2 / 2) (Lu + Lv)
+    xi   = convex'(u) + concave'(v) - (epsilon^2 / 2) (Lu + Lv)
     R(u) = u - v - dt L xi - dt lambda (target - u) = 0
-    J    = 1 + dt lambda - dt L (3u^2 - (epsilon^2 / 2) L)
+    J    = 1 + dt lambda - dt L (convex''(u) - (epsilon^2 / 2) L)
 
 Newton's systems are solved by preconditioned BiCGStab, so memory is linear in the pixels.
 """
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .equations import bulk_potential, convex_slope
 from .krylov import Operator, bicgstab
-from .newton import error_after_step, find_root
+from .newton import error_after_step
 from .problem import Diverged, Method
+from .step import take_step
 
 _KRYLOV_LIMIT = 3000
 _STIFF = 100  # the condition number from which a cosine transform repays its cost
@@ -59,6 +59,7 @@ class _Laplacian:
 
 class _FieldSystem(NamedTuple):
     v: Tensor
+    explicit: Tensor  # concave'(v)
     target: Tensor
     fidelity: Tensor
     surface: Tensor  # epsilon^2 / 2
@@ -67,7 +68,8 @@ class _FieldSystem(NamedTuple):
     method: Method
 
     def residual(self, u: Tensor) -> Tensor:
-        xi = bulk_potential(u, self.v, self.method) - self.surface * self.laplacian(u + self.v)
+        bulk = self.method.potential.convex_derivative(u) + self.explicit
+        xi = bulk - self.surface * self.laplacian(u + self.v)
         return u - self.v - self.dt * (self.laplacian(xi) + self.fidelity * (self.target - u))
 
     def newton_step(self, u: Tensor, peak: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,7 +87,7 @@ class _FieldSystem(NamedTuple):
         wanted = torch.maximum(gain * size, self.method.tolerance / (2 * size)).clamp(max=0.1)
         forcing = (wanted / condition).clamp(min=10 * torch.finfo(u.dtype).eps)
         step, reached = bicgstab(apply, rhs, forcing, _KRYLOV_LIMIT)
-        error = error_after_step(step, peak, gain, reached * condition, self.method)
+        error = error_after_step(u, step, peak, gain, reached * condition, self.method)
         return step, error.masked_fill(~(reached <= 0.5), torch.inf)
 
     def solve_transposed(self, u: Tensor, rhs: Tensor) -> Tensor:
@@ -108,7 +110,11 @@ class _FieldSystem(NamedTuple):
         return self._replace(dt=self.dt * share)
 
     def _linearised(self, u: Tensor) -> tuple[Tensor, Tensor, _Laplacian]:
-        return convex_slope(u, self.method), 1 + self.dt * self.fidelity, self.laplacian
+        return (
+            self.method.potential.convex_curvature(u),
+            1 + self.dt * self.fidelity,
+            self.laplacian,
+        )
 
     def _preconditioner(self, slope: Tensor, mass: Tensor) -> tuple[Operator, Tensor]:
         """A symmetric approximation of J^-1, and an estimate of the condition number it leaves.
@@ -119,7 +125,8 @@ class _FieldSystem(NamedTuple):
         degree, norm = self.laplacian.degree, self.laplacian.norm
         diagonal = mass + self.dt * degree * (slope + self.surface * (degree + 1))
         lightest, heaviest = mass.aminmax(dim=-1, keepdim=True)
-        stiffness = self.dt * norm * (3 + self.surface * norm) / lightest
+        steepest = slope.amax(-1, keepdim=True).clamp(min=3)  # which is the double well's at 1
+        stiffness = self.dt * norm * (steepest + self.surface * norm) / lightest
         spectral = (stiffness > _STIFF) & (heaviest < _STIFF * lightest)
         condition = torch.where(spectral, 10 * heaviest / lightest, 1 + stiffness / 3)
         if not spectral.any():
@@ -147,9 +154,14 @@ class UnsplitStepper:
         """The next field, its report and whether it converged; `epsilon` and `dt` are (images,)."""
         v, target, fidelity = (x.flatten(1) for x in (phi, target, fidelity))
         surface = epsilon[:, None] ** 2 / 2
+        explicit = self._method.potential.concave_derivative(v)
         system = _FieldSystem(
-            v, target, fidelity, surface, dt[:, None], self._laplacian, self._method
+            v, explicit, target, fidelity, surface, dt[:, None], self._laplacian, self._method
         )
-        root, converged = find_root(system, v.detach() + self._change)
+        root = take_step(system, v + self._change)
         self._change = (root.u - v).detach()
-        return root.u.reshape(phi.shape), torch.cat([root.iterations, root.error], 1), converged
+        return (
+            root.u.reshape(phi.shape),
+            torch.cat([root.iterations, root.error], 1),
+            root.converged,
+        )

@@ -16,7 +16,7 @@ from .._mlp import MLP
 from .._module import CHInpaint
 from . import _networks, _scales
 from ._datamodule import ImageDataModule, data_state
-from ._fills import make_fill
+from ._fills import is_learned, make_fill, without_modules
 from ._guess import GuessNetwork
 from ._loader import Batch
 from ._schedule import adam
@@ -42,6 +42,7 @@ class ImageClassifier(LightningModule):
     Args:
         filter: The fill, as a dict of the options of `CHInpaint` or as a name: none, default, a
             preset, telea, navier_stokes or biharmonic. Without a fill, damaged pixels are grey.
+            In the dict, `potential` may also be "learned", which starts as the double well.
         train_through_filter: Whether the fill is used in training too. Otherwise it is used only in
             evaluation, as in the paper.
         guess_width: The number of channels in a small network that predicts where the fill starts,
@@ -82,6 +83,7 @@ class ImageClassifier(LightningModule):
     ) -> None:
         super().__init__()
         # A module among the hyperparameters would be pickled into the checkpoint.
+        fill, filter = filter, without_modules(filter)
         self.save_hyperparameters(ignore=["classifier"] * isinstance(classifier, nn.Module))
         number("learning_rate", learning_rate)
         number("reconstruction_weight", reconstruction_weight, zero_allowed=True)
@@ -98,9 +100,9 @@ class ImageClassifier(LightningModule):
         self._frozen = frozen
         if frozen:
             self.classifier.requires_grad_(False).eval()
-        self.filter = make_fill(filter)
+        self.filter = make_fill(fill)
         self.guess = GuessNetwork(count("guess_width", guess_width, 2)) if guess_width else None
-        learned = guess_width or getattr(self.filter, "learnable", False)
+        learned = guess_width or is_learned(self.filter)
         if (train_through_filter and self.filter is None and not guess_width) or (
             learned and not train_through_filter
         ):

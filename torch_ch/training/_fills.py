@@ -9,16 +9,37 @@ from .. import _peers, _presets
 from .._core.options import check_choice
 from .._module import CHInpaint
 from ._digits import to_phase
+from ._potential import LearnedPotential
 
 # "joint" needs channel_axis, and so a dict of options.
 NAMES = ("none", "default", "auto", *(x for x in _presets.PRESETS if x != "joint"), *_peers.PEERS)
+_GIVEN_IN_PYTHON = "module"
+
+
+def without_modules(fill: dict[str, Any] | str | None) -> dict[str, Any] | str | None:
+    if isinstance(fill, dict) and isinstance(fill.get("potential"), nn.Module):
+        return fill | {"potential": _GIVEN_IN_PYTHON}
+    return fill
+
+
+def is_learned(fill: nn.Module | None) -> bool:
+    if not isinstance(fill, CHInpaint):
+        return False
+    own = fill.potential.parameters() if isinstance(fill.potential, nn.Module) else ()
+    return fill.learnable or any(parameter.requires_grad for parameter in own)
 
 
 def make_fill(fill: dict[str, Any] | str | None) -> nn.Module | None:
     if fill is None or fill == "none":
         return None
     if not isinstance(fill, str):
-        return CHInpaint(**fill)
+        if fill.get("potential") == _GIVEN_IN_PYTHON:
+            raise ValueError(
+                "its filter's potential was a module, of which only the weights are stored; load "
+                "it with filter=, and give that module as the potential again"
+            )
+        learned = {"potential": LearnedPotential()} if fill.get("potential") == "learned" else {}
+        return CHInpaint(**fill | learned)
     check_choice("filter", fill, NAMES)
     if fill in _peers.PEERS:
         return PeerFill(fill)
