@@ -14,6 +14,7 @@ from .._native.library import bundled_library
 from . import abi
 from .checkpoints import Segment, segments_in_reverse
 from .cpu_backend import zero_gradients
+from .potentials import DoubleWell
 from .problem import Gradients, Method, Problem, Solution
 from .tensor_backend import TensorBackend
 
@@ -114,7 +115,7 @@ def checked_cuda_backend(device: torch.device) -> CudaBackend:
 def _self_test(library: ctypes.CDLL, device: torch.device) -> str | None:
     """Runs both kernels, forwards and in reverse, on a tiny problem."""
     field = torch.arange(70, dtype=torch.float32, device="cpu").sin().view(2, 5, 7)
-    method = Method((1.0, 1.0), "red_black", "constant", "double_well", 0.3, 1.0, 1e-5, 24)
+    method = Method((1.0, 1.0), "red_black", "constant", DoubleWell(), 1e-5, 24)
     epsilon, dt = field.new_ones(2, 1), field.new_full((2, 1), 0.1)
     tensors = [x.to(device) for x in (field, -field, field.abs(), epsilon, dt)]
     problem = Problem._make([*tensors, None, (2,), method])

@@ -38,7 +38,7 @@ class Potential(abc.ABC):
     def curvature_change(self, u: Tensor, step: Tensor, peak: Tensor, size: Tensor) -> Tensor:
         """Times `size`, it is what a Newton step leaves unaccounted for in `convex_derivative`.
         `peak` and `size` bound |u| and |step| along the last axis."""
-        change = self.convex_curvature(u - step) - self.convex_curvature(u)
+        change = self.convex_curvature(u) - self.convex_curvature(u - step)
         return change.abs().amax(-1, keepdim=True)
 
     def check_convex_over(self, values: Tensor) -> None:  # noqa: B027
@@ -131,6 +131,7 @@ class FromModule(Potential):
 
     def __init__(self, module: nn.Module, like: Tensor) -> None:
         self._parts = _Parts(module)
+        self._latest: tuple[Tensor, Tensor] | None = None  # u, and its curvature
         self._checked: list[float] = []  # the range of u
         named = dict(self._parts.named_parameters()) | dict(self._parts.named_buffers())
         for prefix, owner in self._parts.named_modules():
@@ -159,17 +160,18 @@ class FromModule(Potential):
         return self._derivative("convex", u, 1)
 
     def convex_curvature(self, u: Tensor) -> Tensor:
-        return self._derivative("convex", u, 2)
+        """Newton asks three times for that of each iterate. No gradient goes through it."""
+        if self._latest is None or not torch.equal(u, self._latest[0]):
+            self._latest = u, self._derivative("convex", u, 2)
+        return self._latest[1]
 
     def check_convex_over(self, values: Tensor) -> None:
         ends = [*torch.stack(values.aminmax()).tolist(), *self._checked]
         if [min(ends), max(ends)] == self._checked:
             return
-        self._checked[:] = min(ends), max(ends)
-        u = torch.linspace(
-            *self._checked, _CHECKED_POINTS, dtype=values.dtype, device=values.device
-        )
-        curvature = self.convex_curvature(u).nan_to_num(0, 0, 0)
+        low, high = self._checked[:] = min(ends), max(ends)
+        u = torch.linspace(low, high, _CHECKED_POINTS, dtype=values.dtype, device=values.device)
+        curvature = self._derivative("convex", u, 2).detach().nan_to_num(0, 0, 0)
         lowest, highest = curvature.aminmax()
         if lowest < -_ROUNDING * torch.finfo(u.dtype).eps * highest.clamp(min=1):
             raise ValueError(

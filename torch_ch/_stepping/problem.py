@@ -53,7 +53,7 @@ class Problem(NamedTuple):
 
     def differentiable(self) -> tuple[Tensor | None, ...]:
         """What gradients reach: the fields in DIFFERENTIABLE, and the potential's tensors."""
-        return *self[: len(DIFFERENTIABLE)], *self.method.potential.tensors
+        return *(getattr(self, name) for name in DIFFERENTIABLE), *self.method.potential.tensors
 
     def with_differentiable(self, tensors: Sequence[Any]) -> "Problem":
         fields = dict(zip(DIFFERENTIABLE, tensors, strict=False))

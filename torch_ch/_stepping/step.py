@@ -36,7 +36,7 @@ class CahnHilliardStep(torch.autograd.Function):
         leaves = [x.requires_grad_() for x, need in zip(tensors, needs, strict=True) if need]
         with torch.enable_grad():
             residual = _with_tensors(ctx.system, tensors).residual(u)
-        grads = [None] * len(leaves)
+        grads: list[Tensor | None] = [None] * len(leaves)
         if residual.requires_grad:
             grads = list(torch.autograd.grad(residual, leaves, grad_residual, allow_unused=True))
         return None, None, *(grads.pop(0) if need else None for need in needs)

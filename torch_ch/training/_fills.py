@@ -38,8 +38,9 @@ def make_fill(fill: dict[str, Any] | str | None) -> nn.Module | None:
                 "its filter's potential was a module, of which only the weights are stored; load "
                 "it with filter=, and give that module as the potential again"
             )
-        learned = {"potential": LearnedPotential()} if fill.get("potential") == "learned" else {}
-        return CHInpaint(**fill | learned)
+        if fill.get("potential") == "learned":
+            fill = fill | {"potential": LearnedPotential()}
+        return CHInpaint(**fill)
     check_choice("filter", fill, NAMES)
     if fill in _peers.PEERS:
         return PeerFill(fill)
