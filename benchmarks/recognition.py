@@ -60,7 +60,7 @@ def _with_baselines(
 
 
 @torch.inference_mode()
-def _right_answers(
+def right_answers(
     models: Sequence[ImageClassifier],
     images: Tensor,
     labels: Tensor,
@@ -84,7 +84,7 @@ def _right_answers(
     return clean, damaged
 
 
-def _with_interval(samples: Tensor) -> str:
+def with_interval(samples: Tensor) -> str:
     values = samples.double().numpy()
     half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
     return f"{100 * values.mean():.1f} ± {100 * half:.1f}"
@@ -95,8 +95,8 @@ def _by_fill(right: Tensor, fills: Mapping[str, Any], damages: Sequence[str]) ->
     means = dict(zip(fills, right.double().mean(2).T, strict=True))
     rows = [["", *(f"`{name}`" for name in damages), "**Mean**", "Against the default"]]
     for k, (name, mean) in enumerate(means.items()):
-        difference = "" if name == _DEFAULT else _with_interval(mean - means[_DEFAULT])
-        rows.append([name, *map(_with_interval, (*right[:, k].T, mean)), difference])
+        difference = "" if name == _DEFAULT else with_interval(mean - means[_DEFAULT])
+        rows.append([name, *map(with_interval, (*right[:, k].T, mean)), difference])
     return rows
 
 
@@ -119,9 +119,9 @@ def fashion() -> Table:
         trainer.fit(model, data)
     images, labels = to_phase(data.digits.test_images[:_FASHION_IMAGES]), data.digits.test_labels
     fills = _with_baselines(_FASHION_FILLS, data.digits.test_images, _damages.SUITE)
-    clean, right = _right_answers([model], images, labels, fills, _damages.SUITE, 250)
+    clean, right = right_answers([model], images, labels, fills, _damages.SUITE, 250)
     header, *rows = zip(*_by_fill(right[0], fills, _damages.SUITE), strict=True)
-    note = f"On clean images it scores {_with_interval(clean[0])}."
+    note = f"On clean images it scores {with_interval(clean[0])}."
     return Table("Accuracy, %", header, rows, note)
 
 
@@ -131,11 +131,11 @@ def imagenet() -> Table:
     images, labels = to_phase(torch.stack(pictures)), torch.tensor([int(x.stem) for x in paths])
     models = [ImageClassifier(classifier=x, frozen=True) for x in _IMAGENET_MODELS.values()]
     fills = _with_baselines(_IMAGENET_FILLS, torch.stack(pictures), _IMAGENET_DAMAGES)
-    answers = _right_answers(models, images, labels, fills, _IMAGENET_DAMAGES, 10)
+    answers = right_answers(models, images, labels, fills, _IMAGENET_DAMAGES, 10)
     rows, on_clean = [], []
     for name, clean, right in zip(_IMAGENET_MODELS, *answers, strict=True):
         header, *by_fill = _by_fill(right, fills, _IMAGENET_DAMAGES)
         rows += [[f"***{name}***", *[""] * (len(header) - 1)], *by_fill]
-        on_clean.append(f"{name} scores {_with_interval(clean)}")
+        on_clean.append(f"{name} scores {with_interval(clean)}")
     note = f"On the {len(paths)} clean pictures, {' and '.join(on_clean)}."
     return Table("Accuracy, %", header, rows, note)

@@ -13,10 +13,10 @@ from torch_ch import inpaint
 class ThreeWells(nn.Module):
     """H = 2 u^2 (u^2 - 1)^2, which is lowest at -1, 0 and 1."""
 
-    def convex(self, u):
+    def convex(self, u: torch.Tensor) -> torch.Tensor:
         return 2 * u**6 + 2 * u**2
 
-    def concave(self, u):
+    def concave(self, u: torch.Tensor) -> torch.Tensor:
         return -4 * u**4
 
 
