@@ -34,7 +34,9 @@ def defects(
     side: int, scale: float, sheets: Sequence[Image.Image], random: Generator
 ) -> np.ndarray:
     """At a `scale` of 1 a speck is about 3 pixels wide."""
-    if sheets and random.random() < 0.55:
+    if random.random() < 0.1 * scale:
+        opacity = lone(side, scale, random)
+    elif sheets and random.random() < 0.55:
         opacity = _traced(side, scale, sheets[int(random.integers(len(sheets)))], random)
     else:
         opacity = _drawn(side, scale, random)
@@ -72,6 +74,17 @@ def _drawn(side: int, scale: float, random: Generator) -> np.ndarray:
             place = complex(*random.uniform(0, canvas.width, 2))
             draw(pen, place, unit, int(random.uniform(faintest, 256)), random)
     return np.asarray(canvas.reduce(_FINER), np.float32) / 255
+
+
+def lone(side: int, scale: float, random: Generator) -> np.ndarray:
+    """One fibre, or one speck that is out of focus."""
+    canvas, is_fibre = Image.new("L", (_FINER * side,) * 2), random.random() < 0.7
+    place = complex(*random.uniform(0, canvas.width, 2))
+    (_hair if is_fibre else _speck)(ImageDraw.Draw(canvas), place, _FINER * scale, 255, random)
+    opacity = np.asarray(canvas.reduce(_FINER), np.float32) / 255
+    return (
+        opacity if is_fibre else ndimage.gaussian_filter(opacity, random.uniform(0.3, 0.8) * scale)
+    )
 
 
 def _points(path: np.ndarray) -> list[float]:
