@@ -52,6 +52,23 @@ def test_units_and_polarity_do_not_matter(kind, convert):
     assert np.asarray(mask).dtype == bool and np.array_equal(mask, expected)
 
 
+@settings(max_examples=12)
+@given(offset=st.integers(-60_000, 60_000), exponent=st.integers(-20, 20))
+@example(offset=30_000, exponent=0)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_constant_and_a_scale_change_nothing(kind, offset, exponent):
+    image = np.dstack([spoiled_for(kind), spoiled_for(kind) // 2, spoiled_for(kind)])
+    expected = detect(image, kind, channel_axis=-1)
+    moved = (image.astype(np.float32) + offset) * np.float32(2.0**exponent)
+    assert expected.any() and np.array_equal(detect(moved, kind, channel_axis=-1), expected)
+
+
+@pytest.mark.parametrize("offset", [0.25, -7, 5000])
+def test_a_constant_does_not_turn_counts_into_damage(offset):
+    counts = np.random.default_rng(0).poisson(0.003, (128, 128))
+    assert not detect(counts + offset, ["pixels", "lines"]).any()
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_polarity_finds_its_own_damage_alone(kind):
     dark = spoiled_for(kind)

@@ -108,6 +108,24 @@ def test_cosmic_rays_go_and_the_stars_stay(seed, side, sky, gain):
     assert mask[charge == 0].sum() < 0.06 * (charge > 0).sum()
 
 
+@pytest.mark.parametrize("turned", [False, True])
+def test_rays_are_found_between_the_lines_of_a_spectrum(turned):
+    random, side = np.random.default_rng(0), 200
+    places = np.arange(side) + 0.03 * np.arange(side)[:, None]
+    lines = 0.5 ** (((places[..., None] - random.uniform(0, side, 14)) / 1.4) ** 2)
+    clean, charge = (
+        random.poisson(60 + lines @ random.uniform(30, 2000, 14)),
+        frames.rays(random, side, 30),
+    )
+    image = clean + 8 * charge
+    mask = detect(image.T, "pixels").T if turned else detect(image, "pixels")
+    between = ndimage.maximum_filter(clean, 7) < 150
+    assert (
+        mask[(charge > 0) & between].mean() > 0.9
+        and mask[charge == 0].sum() < 0.03 * (charge > 0).sum()
+    )
+
+
 @each_frame
 @pytest.mark.parametrize("offset", [7, 40])
 def test_offset_columns_are_found_whole_or_in_part(seed, side, sky, gain, offset):
@@ -165,7 +183,7 @@ def test_a_real_galaxy_loses_its_cosmic_rays_and_its_low_row(data):
     stored = np.load(data / "real/m51/m51.npz")
     image, clean = stored["image"], stored["clean"]
     mask = detect(image, "pixels")
-    assert mask[image != clean].mean() > 0.95 and mask[image == clean].sum() < 500
+    assert mask[image != clean].mean() > 0.975 and mask[image == clean].sum() < 500
     assert (detect(clean, "lines") == (np.arange(512) == 109)[:, None]).all()
 
 

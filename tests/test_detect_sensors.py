@@ -180,3 +180,33 @@ def test_noisy_digits_are_restored(digits):
 def test_sensitivity_finds_what_is_fainter_or_shorter(kind, image):
     counts = [detect(image, kind, sensitivity=x).sum() for x in (0, 0.5, 1)]
     assert counts[0] == counts[1] == 0 < counts[2]
+
+
+def halftone(kind):
+    grey, (y, x) = skimage.data.camera(), np.indices((512, 512))
+    order = sum((2 * ((x ^ y) >> k & 1) + (y >> k & 1)) * 4 ** (2 - k) for k in range(3))
+    return {
+        "diffused": np.array(Image.fromarray(grey).convert("1")),
+        "pale": np.array(Image.fromarray(grey // 16 + 235).convert("1")),
+        "ordered": grey > 4 * order + 2,
+        "screened": grey > 128 + 64 * (np.cos(0.6 * (x + y)) + np.cos(0.6 * (x - y))),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["diffused", "pale", "ordered", "screened"])
+def test_a_halftone_is_no_noise_and_has_no_bad_lines(kind):
+    assert not detect(halftone(kind), ["pixels", "lines"]).any()
+
+
+def test_a_halftone_still_loses_a_dead_row():
+    assert (
+        (np.arange(512) == 100) == detect(painted(halftone("diffused"), (100, 0)), "lines").T
+    ).all()
+
+
+def test_a_real_drawing_stays_and_a_page_of_print_still_loses_its_salt(data):
+    drawing = np.array(Image.open(data / "images/scans/test1.png"))
+    assert not detect(drawing, ["pixels", "lines"]).any()
+    page = np.array(Image.open(data / "images/scans/patent.png").convert("L"))[300:900, 200:800]
+    image = peppered(page, 0.02)[0]
+    assert detect(image, "pixels")[image != page].mean() > 0.85

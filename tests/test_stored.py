@@ -13,7 +13,7 @@ import yaml
 from helpers import ROOT, checkpoints, close
 
 from torch_ch import CHInpaint, damage
-from torch_ch._detect.dust_network import DustNetwork
+from torch_ch._detect.dust.network import DustNetwork
 from torch_ch._experiments import accuracy, run, suite
 from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store

@@ -10,6 +10,10 @@ _BLURRED, _WHITE = 0.65, 0.88  # the bend over one pixel, as a share of that ove
 _EVEN = 3.8  # the bend in a busy part, against that in a calm one
 _FAINT = 0.025  # of the range
 _COARSE = 1 / 12  # of the range: a step that leaves only a few levels
+_TWO_LEVELS = 0.9  # the share of pixels at the ends of the range
+_DENSEST_NOISE, _CHANCE = 0.55, 4  # the second is in standard deviations
+_SQUARED = np.square(np.mgrid[-2:3, -2:3]).sum(0)
+_NEIGHBOURS = [(_SQUARED > 0) & (reach >= _SQUARED) for reach in (1, 2, 8)]  # 4, 8 and 24
 
 
 class Noise(NamedTuple):
@@ -59,14 +63,43 @@ def is_frame(planes: np.ndarray, step: np.ndarray) -> np.ndarray:
     sample = sampled(planes)
     if min(sample.shape[2:]) < 5:
         return np.zeros(len(planes), bool)
-    bends = np.abs(np.diff(sample, 2))
-    blocks = flat(block_medians(bends.reshape(len(planes), -1, bends.shape[3]), 16))
-    calm, busy, busiest = quantiles(blocks, 0.2, 0.9, 0.97)
-    most = 2 * np.fmax(busiest, median(flat(np.where(bends > 0, bends, np.nan))))
-    low, high = np.sort([_whiteness(x, most) for x in (sample, sample.swapaxes(2, 3))], 0)
+    turns = sample, sample.swapaxes(2, 3)
+    bends = [np.abs(np.diff(x, 2)).reshape(len(planes), -1, x.shape[3] - 2) for x in turns]
+    calm, busy, busiest = np.stack(
+        [quantiles(flat(block_medians(x, 16)), 0.2, 0.9, 0.97) for x in bends], 1
+    )
+    most = 2 * np.fmax(busiest, [median(flat(np.where(x > 0, x, np.nan))) for x in bends])
+    whiteness, is_even = np.array(list(map(_whiteness, turns, most))), busy < _EVEN * calm
     # Under a bright scene, or slightly blurred, noise still shows by being faint and even.
-    faint = (high > _BLURRED) & (calm > 2.5 * step) & (busy < _FAINT)
-    return (low > _WHITE) | ((busy < _EVEN * calm) & (faint | (high > (1 + _WHITE) / 2)))
+    faint = (whiteness.max(0) > _BLURRED) & (calm[0] > 2.5 * step) & (busy[0] < _FAINT)
+    # A spectrum shows its noise only along its lines.
+    along_one_axis = (is_even & (whiteness > (1 + _WHITE) / 2)).any(0)
+    return (whiteness > _WHITE).all(0) | (is_even[0] & faint) | along_one_axis
+
+
+def has_own_dots(planes: np.ndarray) -> np.ndarray:
+    """Whether each plane has two levels, and lone pixels that are no noise, as in a halftone.
+
+    Noise falls on a plain square as often, however wide that is. Dots keep their distance, and
+    a drawing's crowd together.
+    """
+    sample, result = sampled(planes), np.zeros(len(planes), bool)
+    chosen = share_of((sample == 0) | (sample == 1), ~np.isnan(sample)) > _TWO_LEVELS
+    if not chosen.any():
+        return result
+    from scipy import ndimage  # which `import torch_ch` does without
+
+    for level in (0, 1):
+        ink, counts = sample[chosen] == level, []
+        for others in _NEIGHBOURS:
+            plain = ndimage.binary_erosion(~ink, others[None, None])
+            counts.append((flat(plain & ink).sum(1), flat(plain).sum(1)))
+        (dots, places), *wider = counts
+        result[chosen] |= dots > _DENSEST_NOISE * places + _CHANCE * np.sqrt(places)
+        for found, among in wider:
+            expected = dots * among / places.clip(1)
+            result[chosen] |= abs(found - expected) > expected / 2 + _CHANCE * np.sqrt(expected + 1)
+    return result
 
 
 def _whiteness(sample: np.ndarray, most: np.ndarray) -> np.ndarray:

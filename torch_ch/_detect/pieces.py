@@ -14,6 +14,7 @@ class Pieces:
         self.shape = mask.shape
         self.number = _numbers(self.places, mask.shape)
         self.area = np.bincount(self.number)
+        self.image = self.most(self.places[0]).astype(int)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.number, values, len(self.area))

@@ -12,6 +12,7 @@ from .statistics import flat, quantiles, sampled
 
 SAMPLES_AT_ONCE = 2**20
 _RARE = 0.001  # the share of pixels that may lie beyond each end of the range
+_FEWEST_COUNTS = 8  # pixels; fewer equal spikes on a flat ground are damage
 _FARTHEST = 1e9  # ranges, which keeps sums and squares finite
 
 Finder = Callable[[Tensor, Tensor | None, Search], Tensor]
@@ -58,9 +59,9 @@ def _scaled(halves: Tensor) -> tuple[np.ndarray, np.ndarray]:
     halves = halves.cpu()
     low, high = usual_range(halves)
     span = torch.where(high > low, high - low, 1)
-    sample = flat(sampled(halves.numpy()))
+    sample = flat(sampled(halves.numpy())) - low.numpy()[:, 0]
     whole = ~(np.floor(2 * sample) < 2 * sample).any(1)
-    may_be_counts = (low.flatten().numpy() == 0) & ((sample > 0).sum(1) > 8)
+    may_be_counts = (sample > 0).sum(1) > _FEWEST_COUNTS
     one = 0.5 / span.flatten().numpy().clip(0.5)
     unit = np.where(whole, one, np.where(may_be_counts, np.nan, 0))
     return halves.sub_(low).div_(span).clamp_(-_FARTHEST, _FARTHEST).float().numpy(), unit

@@ -1,18 +1,15 @@
 """What the dust detector is trained on: photographs that are made to look like dusty scans."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from PIL import Image
 from scipy import ndimage
 from torch import Tensor
 
-from .. import _pictures
 from .._crops import CropsDataModule, Example
-from .defects import defects, sheet
+from .defects import SHARPEST_FINE, defects, sheets_in
 from .film import developed, scale_at, scanned
 
 _LAYERS = 12_000  # of defects, which are kept: to draw one takes a third of the time to learn it
@@ -29,17 +26,8 @@ class DustyCrops(CropsDataModule):
 
     def __init__(self, folder: str, traced: str | None = None, **kwargs: Any) -> None:
         super().__init__(folder, **kwargs)
-        self._traced = [] if traced is None else _pictures.image_paths(Path(traced).expanduser())
-        if traced is not None and not self._traced:
-            raise ValueError(f"{traced} holds no masks; name a folder that does, or leave it out")
-        self._sheets: list[Image.Image] = []
+        self._sheets = sheets_in(traced)
         self._layers: dict[int, np.ndarray] = {}
-
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        self._sheets = self._sheets or _pictures.read_each(
-            self._traced, lambda path: sheet(_pictures.read(path)[0].numpy() > 127)
-        )
 
     def example(self, image: Tensor, random: Generator) -> Example:
         rank = random.random()
@@ -56,8 +44,9 @@ class DustyCrops(CropsDataModule):
         highlight = np.abs(clean - ndimage.uniform_filter(clean, 7))
         needless = np.where(ndimage.maximum_filter(damaged, 5), 1, 2 + 2 * highlight / _NOTICED)
         missed = (change / _NOTICED).clip(0, 7)
+        needless = needless / max(1, scale / SHARPEST_FINE)  # a fine scan has little that is thin
         cost = np.where(damaged, missed * (0.5 + missed / 4), needless) / max(1, scale)
-        scan = scanned(clean + change, random)
+        scan = scanned(clean + change, scale, random)
         return tuple(torch.from_numpy(x.astype(np.float32)) for x in (scan, damaged, cost))
 
     def _opacity(self, rank: float, random: Generator) -> np.ndarray:

@@ -9,10 +9,10 @@ from scipy import ndimage
 from torch import Tensor
 
 from .._crops import random_crop
-from .defects import log_uniform, smooth_noise
+from .defects import SHARPEST_FINE, log_uniform, smooth_noise
 
-_SCALES = (0.55, 1.7, 4.5)  # of the dust: the least, the most on a sharp picture, and the most
-_SHARP = 0.68  # the share of sharp pictures
+_SCALES = (0.55, SHARPEST_FINE, 4.5)
+_SHARP = 0.62  # the share of sharp pictures
 
 
 def scale_at(rank: float) -> float:
@@ -26,7 +26,7 @@ def developed(image: Tensor, side: int, scale: float, random: Generator) -> np.n
     Wide dust comes with a scan that is finer than the picture on it. On a sharp picture it could
     not be told from the highlights.
     """
-    is_fine = scale > _SCALES[1] or random.random() < 0.15
+    is_fine = scale > SHARPEST_FINE or random.random() < 0.15
     reduction = (
         log_uniform(random, 0.45, 1.7) / scale if is_fine else max(1, random.uniform(0, 2.4))
     )
@@ -38,10 +38,26 @@ def developed(image: Tensor, side: int, scale: float, random: Generator) -> np.n
         # An orange mask leaves a negative little contrast, and a dull picture is stretched.
         gain, middle = log_uniform(random, 0.35 if is_fine else 0.6, 1.8), plane.mean()
         plane = (plane - middle) * gain + (middle + random.uniform(0.2, 0.8)) / 2
-    if random.random() < (0.85 if is_fine else 0.45):
+    if random.random() < 0.45:
         grain = smooth_noise(side, max(1, random.uniform(0, 3.5)), random)
         plane = plane + log_uniform(random, 0.003, 0.05) * grain
     return (plane if random.random() < 0.5 else 1 - plane).clip(0, 1)
+
+
+def ruled(plane: np.ndarray, scale: float, random: Generator) -> np.ndarray:
+    """With the joints of masonry, planks or a fence, which photographs have too few of."""
+    side, lines = len(plane), np.zeros_like(plane)
+    y, x = np.indices(plane.shape) + [scale * smooth_noise(side, 40, random) / 2 for _ in "yx"]
+    heading, course = random.uniform(0, np.pi), np.zeros_like(plane)
+    for _ in range(random.integers(1, 3)):
+        width, gap = scale * log_uniform(random, 0.7, 4), scale * log_uniform(random, 10, 50)
+        across = (x * np.cos(heading) + y * np.sin(heading)) / gap + random.random() + course / 2
+        lines, course = np.maximum(lines, across % 1 < width / gap), np.floor(across)
+        heading += random.uniform(0.7, 2.4)
+    lines = ndimage.gaussian_filter(lines, scale * random.uniform(0.3, 0.9))
+    lines = lines * (1 + random.uniform(0, 0.5) * smooth_noise(side, 15 * scale, random))
+    ground = plane.mean() + (plane - plane.mean()) * log_uniform(random, 0.1, 1)
+    return (ground + random.choice([-1, 1, 1]) * log_uniform(random, 0.04, 0.4) * lines).clip(0, 1)
 
 
 def _busy_crop(image: Tensor, side: int, reduction: float, random: Generator) -> np.ndarray:
@@ -51,10 +67,13 @@ def _busy_crop(image: Tensor, side: int, reduction: float, random: Generator) ->
     return max(crops, key=lambda crop: float(crop.diff().square().sum()))[0].numpy()
 
 
-def scanned(plane: np.ndarray, random: Generator) -> np.ndarray:
+def scanned(plane: np.ndarray, scale: float, random: Generator) -> np.ndarray:
     """With a scanner's sharpening and noise, in 8 bits, and at times in few tones or as a JPEG."""
     if random.random() < 0.08:
         plane = plane + random.uniform(0.3, 1) * (plane - ndimage.gaussian_filter(plane, 1))
+    if scale > SHARPEST_FINE and random.random() < 0.8:  # its noise lies over the dust too
+        noise = smooth_noise(len(plane), random.uniform(1, 2.5), random)
+        plane = plane + log_uniform(random, 0.004, 0.04) * noise
     if random.random() < 0.3:
         plane = plane + log_uniform(random, 0.002, 0.025) * random.standard_normal(
             plane.shape, np.float32

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._core.options import count, number
-from ..._detect.dust_network import DustNetwork
+from ..._detect.dust.network import DustNetwork
 from ..._files.tensors import load_whole, read_tensors, write_tensors
 from .._crops import Example
 from .._schedule import in_one_cycle
@@ -42,7 +42,12 @@ class DustLearner(LightningModule):
                 nn.init.kaiming_normal_(layer.weight, a=0.75)
                 nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
         if start:
-            load_whole(self.network, read_tensors(Path(start)), Path(start), "give a dust.pt")
+            load_whole(
+                self.network,
+                read_tensors(Path(start)),
+                Path(start),
+                "give a dust network's weights",
+            )
         self._mistaken: list[Tensor] = []
 
     def training_step(self, batch: Example, batch_idx: int) -> Tensor:

@@ -1,17 +1,16 @@
 """The network that finds light defects. Dark ones are the light defects of the negative."""
 
 import functools
+import inspect
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from .._core.tiles import in_tiles
-from .._files.tensors import read_tensors
-from .._unet import UNet
-from .windows import around
-
-WEIGHTS = Path(__file__).with_name("dust.pt")
+from ..._core.tiles import in_tiles
+from ..._files.tensors import read_tensors
+from ..._unet import UNet
+from ..windows import around
 
 
 class DustNetwork(nn.Module):
@@ -36,13 +35,16 @@ class DustNetwork(nn.Module):
 
 
 @functools.cache
-def trained(device: torch.device) -> DustNetwork:
+def trained(kind: type[nn.Module], device: torch.device) -> nn.Module:
+    """Its weights lie beside its module, under the same name."""
     # Whatever mode the first call comes in, and without drawing from the caller's generator.
     with torch.inference_mode(False), torch.device("meta"):
-        network = DustNetwork()
-    network.load_state_dict(read_tensors(WEIGHTS), assign=True)
+        network = kind()
+    network.load_state_dict(
+        read_tensors(Path(inspect.getfile(kind)).with_suffix(".pt")), assign=True
+    )
     return network.requires_grad_(False).to(device)
 
 
 def scores_of(planes: Tensor) -> Tensor:
-    return in_tiles(trained(planes.device), planes, side=768, margin=16)
+    return in_tiles(trained(DustNetwork, planes.device), planes, side=768, margin=16)

@@ -11,24 +11,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._core.tiles import in_tiles
-from . import cells as grid
+from ..._core.tiles import in_tiles
+from .. import cells as grid
+from ..grey import grey_of
+from ..pieces import Pieces
+from ..search import Search
+from ..windows import Places, opened, places_of, spread, within
 from .arcs import Fitter, drawn
-from .grey import grey_of
-from .pieces import Pieces
-from .search import Search
 from .stretches import lasting_height
-from .windows import Places, opened, places_of, spread, within
+from .tuning import TUNING
 
-_WIDEST = 11  # pixels
-_REDUCTION, _LARGE = 3, 1200  # an image whose shorter side is this long has wider hairs too
-_SMALLEST = 32
-_FAINTEST = 6  # of 255 levels
-_CONTRAST = 3.5  # times the ground's own detail
-_SURE_BLOCKS = 3  # that a thin hair needs. A wide one needs up to five times as many.
 # How many blocks a hair is followed from where it is sure, and how many sure hairs that takes.
 _REACHES = {10: 0.5, 24: 3.0}
-_KNOT = 9  # cells across, where hairs cross
 
 
 class Ridges(NamedTuple):
@@ -55,13 +49,13 @@ class Known(NamedTuple):
     ) -> np.ndarray:
         """A faint hair keeps its height over any ground, and an opaque one its tone."""
         usual = self.height[at]
-        same_tone = (np.abs(level - self.level[at]) < height) & (height > usual / 6)
-        return (same_tone | (height > usual / 2)) & (height < 3 * usual)
+        same_tone = (np.abs(level - self.level[at]) < height) & (height > usual / TUNING.lowest)
+        return (same_tone | (height > usual / 2)) & (height < TUNING.highest * usual)
 
 
 def find(images: Tensor, unread: Tensor | None, search: Search) -> Tensor:
     size, grey = images.shape[2:], grey_of(images, unread).cpu()
-    looks = [1] * (min(size) >= _SMALLEST) + [_REDUCTION] * (min(size) >= _LARGE)
+    looks = [1] * (min(size) >= TUNING.smallest) + [TUNING.reduction] * (min(size) >= TUNING.large)
     pictures = {
         k: _levels(grey if k == 1 else functional.avg_pool2d(grey, k, ceil_mode=True))
         for k in looks
@@ -87,7 +81,7 @@ def _levels(grey: Tensor) -> Tensor:
 
 
 def _light_hairs(levels: Tensor, caution: float) -> Tensor | None:
-    ground = opened(levels, _WIDEST, "reflect")
+    ground = opened(levels, TUNING.widest, "reflect")
     height = levels - ground
     cells = grid.highest_in_cells(height)
     lasting = lasting_height(cells)
@@ -106,9 +100,13 @@ def _light_hairs(levels: Tensor, caution: float) -> Tensor | None:
     block = image, row // 4, column // 4
     at_place = (ridges.places[1][block] == 2 * row) & (ridges.places[2][block] == 2 * column)
     # Among many hairs, one more needs little proof of its own.
-    lent = (np.hypot(*pieces.extents()) > 12) * pieces.mean(known.crowd[block]) / 5
+    lent = (
+        (np.hypot(*pieces.extents()) > TUNING.shortest_in_a_crowd)
+        * pieces.mean(known.crowd[block])
+        / 5
+    )
     proof = pieces.sum(known.sure[block] * at_place) + lent
-    kept = torch.from_numpy(pieces.mask(proof >= _SURE_BLOCKS * caution))
+    kept = torch.from_numpy(pieces.mask(proof >= TUNING.sure_blocks * caution))
     strength = spread(followed * kept, 3)
     fifths = torch.from_numpy(strength.numpy() // 5)  # torch does not vectorise this
     least = fifths * (3 - kept.byte()) | 255 * (strength == 0).byte()
@@ -120,11 +118,13 @@ def _light_hairs(levels: Tensor, caution: float) -> Tensor | None:
 
 def _knots(hairs: Tensor, ridges: Ridges, known: Known) -> Tensor:
     """Where hairs cross they are too wide to be ridges, but have their tone and lie among them."""
-    knots = (~spread(~spread(hairs, _KNOT), _KNOT) & ~hairs).numpy()
+    knots = (~spread(~spread(hairs, TUNING.knot), TUNING.knot) & ~hairs).numpy()
     image, row, column = cell = places_of(knots)
     block = image, row // 4, column // 4
-    usual, tone = known.height[block], spread(ridges.level * hairs, _KNOT).numpy()[cell]
-    knots[cell] = (ridges.level.numpy()[cell] > tone - usual / 8) & (usual > 5 * _FAINTEST)
+    usual, tone = known.height[block], spread(ridges.level * hairs, TUNING.knot).numpy()[cell]
+    knots[cell] = (ridges.level.numpy()[cell] > tone - usual / TUNING.knot_tone) & (
+        usual > 5 * TUNING.faintest
+    )
     return torch.from_numpy(knots)
 
 
@@ -133,19 +133,23 @@ def _sure_hairs(ridges: Ridges, ground: Tensor, fitter: Fitter, caution: float) 
     rows, columns = np.subtract(ridges.busy.shape, coarse.shape)[1:].tolist()
     coarse = functional.pad(coarse, (0, columns, 0, rows), mode="replicate")
     slope = (spread(coarse, 3) - (255 - spread(255 - coarse, 3))).numpy()
-    tried = ridges.highest > np.maximum(np.maximum(2 * ridges.busy, slope), _FAINTEST * caution)
+    tried = ridges.highest > np.maximum(
+        np.maximum(2 * ridges.busy, slope), TUNING.faintest * caution
+    )
     for place, extent in zip(ridges.places[1:], ground.shape[1:], strict=True):
-        tried &= (place >= _WIDEST // 2) & (place < extent - _WIDEST // 2)  # a border is no hair
+        tried &= (place >= TUNING.widest // 2) & (
+            place < extent - TUNING.widest // 2
+        )  # a border is no hair
     arcs = fitter.fit(places := tuple(x[tried] for x in ridges.places))
     beside = fitter.ground_beside(places, arcs.shape)
-    passed = beside.rise > np.maximum(_CONTRAST * beside.unrest, _FAINTEST) * caution
+    passed = beside.rise > np.maximum(TUNING.contrast * beside.unrest, TUNING.faintest) * caution
     sure, height, level = np.zeros((3, *tried.shape), np.float32)
-    sure[tried] = weight = passed / (1 + 4 * beside.shoulder)
+    sure[tried] = weight = passed / (1 + TUNING.softness * beside.shoulder)
     height[tried], level[tried] = weight * arcs.crest, weight * arcs.level
     known = np.zeros((3, *tried.shape), np.float32)
     for reach, hairs in _REACHES.items():
         crowd, *sums = (grid.sums_about(x, reach) for x in (sure, height, level))
-        new = (crowd >= hairs * _SURE_BLOCKS * caution) & (known[0] == 0)
+        new = (crowd >= hairs * TUNING.sure_blocks * caution) & (known[0] == 0)
         known[:, new] = (
             crowd[new] * (min(_REACHES) / reach) ** 2,
             *(x[new] / crowd[new] for x in sums),
@@ -156,7 +160,9 @@ def _sure_hairs(ridges: Ridges, ground: Tensor, fitter: Fitter, caution: float) 
 def _followed(ridges: Ridges, known: Known, fitter: Fitter, caution: float) -> Tensor:
     """The height of the cells that may belong to a hair, and 0 elsewhere."""
     lasting = ridges.lasting
-    least = torch.from_numpy(np.where(known.height > 0, known.height / 6, 255).astype(np.uint8))
+    least = torch.from_numpy(
+        np.where(known.height > 0, known.height / TUNING.lowest, 255).astype(np.uint8)
+    )
     least = grid.enlarged(least, 4, lasting.shape[1:])
     # What is nearly as high as the sure hairs need not be straight: it may be a curl or an end.
     lasting = lasting.maximum(ridges.height * (ridges.height // 4 > least))
@@ -167,19 +173,21 @@ def _followed(ridges: Ridges, known: Known, fitter: Fitter, caution: float) -> T
     alike = known.resembles(own.astype(np.float32), ridges.level.numpy()[cell], block)
     # The gap between two dark hairs is a light ridge too, but it has the tone of the ground.
     level, means = ridges.level.numpy()[cell], grid.block_means(ridges.level)
-    above = level - grid.means_about(means, np.ones_like(means), 2)[block] > 0.28 * own
+    above = (
+        level - grid.means_about(means, np.ones_like(means), 2)[block] > TUNING.above_ground * own
+    )
     alike &= above | (level > known.level[block] - known.height[block] / 2)
-    clear = own > 3 * ridges.busy[block]
+    clear = own > TUNING.clear * ridges.busy[block]
     # Where hairs crowd or cross a pattern, only what runs on along an arc is likely to be one.
     tried = np.zeros(known.sure.shape, bool)
     tried[tuple(x[alike & ~clear] for x in block)] = True
     arcs = fitter.fit(places := tuple(x[tried] for x in ridges.places))
-    long = arcs.crest > 0.6 * ridges.highest[tried]
+    long = arcs.crest > TUNING.lasting * ridges.highest[tried]
     long &= known.resembles(arcs.crest, arcs.level, tried)
     on_arc = torch.from_numpy(drawn(tuple(x[long] for x in places), arcs.shape[long], curves.shape))
     curves[cell] = alike & (clear | spread(on_arc, 3).numpy()[cell])
     # With those set aside the ground itself shows, and a hair must stand above its detail.
     ground = ~spread(torch.from_numpy(curves), 5)
     detail = grid.means_about(grid.block_means(ridges.height * ground), grid.block_means(ground), 3)
-    curves[cell] = alike & (own > _CONTRAST * caution * detail[block])
+    curves[cell] = alike & (own > TUNING.contrast * caution * detail[block])
     return lasting * torch.from_numpy(curves)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .windows import Places
+from ..windows import Places
 
 _ALONG = np.linspace(-24, 24, 13)  # pixels
 _DIRECTIONS, _CURVATURES = 40, (0, -0.009, 0.009, -0.02, 0.02)

@@ -8,16 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tiles import in_tiles
-from .noise import Noise
-from .statistics import flat, pairs, sampled, share_of
-from .windows import covered, within
+from ..._core.tiles import in_tiles
+from ..noise import Noise
+from ..statistics import flat, pairs, sampled, share_of
+from ..windows import covered, within
+from .tuning import TUNING
 
 Windows = tuple[tuple[int, int, int], ...]  # the height, width and least white of each
-
-_NEAR = 0.03  # of the range: a pixel this close to an extreme may belong to its region
-_LEAST_DENSITY, _MOST_DENSITY = 0.002, 0.62
-_CHANCE = 1e-8  # that noise passes for a saturated region, at one place
 
 
 def salt_and_pepper(planes: np.ndarray, noise: Noise, caution: float) -> dict[int, np.ndarray]:
@@ -29,9 +26,15 @@ def salt_and_pepper(planes: np.ndarray, noise: Noise, caution: float) -> dict[in
     opposite = np.roll(density, count)
     # A clipped picture has lone white pixels too, but not on a darker and smooth ground. Where it
     # has no such ground, pepper of the same density gives the salt away.
-    noisy = (on_smooth > _LEAST_DENSITY * caution) | (on_darker > 20 * _LEAST_DENSITY * caution)
-    noisy &= (density < _MOST_DENSITY) & _is_beyond_noise(both, step)
-    noisy |= np.roll(noisy, count) & (density < 1.65 * opposite) & (opposite < 1.65 * density)
+    noisy = (on_smooth > TUNING.least_density * caution) | (
+        on_darker > TUNING.busy_density * TUNING.least_density * caution
+    )
+    noisy &= (density < TUNING.most_density) & _is_beyond_noise(both, step)
+    noisy |= (
+        np.roll(noisy, count)
+        & (density < TUNING.like_density * opposite)
+        & (opposite < TUNING.like_density * density)
+    )
     alike = defaultdict(list)
     for k in np.flatnonzero(noisy):
         alike[bool(k < count), _windows(density[k], opposite[k], caution)].append(k % count)
@@ -48,17 +51,17 @@ def _is_beyond_noise(sample: np.ndarray, step: np.ndarray) -> np.ndarray:
     small counts do not."""
     first, second = pairs(sample)
     close = (
-        np.maximum(np.abs(first - second), step[:, None]) < (1 - np.maximum(first, second)) / 7.7
+        np.maximum(np.abs(first - second), step[:, None])
+        < (1 - np.maximum(first, second)) / TUNING.apart
     )
-    return share_of(close, (first < 1) & (second < 1)) > 0.25
+    return share_of(close, (first < 1) & (second < 1)) > TUNING.apart_share
 
 
 def _windows(salt: float, pepper: float, caution: float) -> Windows:
     """The smallest square and lines that noise of these densities will hardly ever fill."""
-    pixels = [math.log(_CHANCE * caution**2, min(x, 0.55)) for x in (salt + pepper, salt)]
+    pixels = [math.log(TUNING.chance * caution**2, min(x, 0.55)) for x in (salt + pepper, salt)]
     side, peppered, pure = (math.ceil(x) for x in (math.sqrt(pixels[0]), *pixels))
-    # Rather more than halfway from the white that a black ground has to that of a white one.
-    share = min(1, 0.64 + (salt - pepper) / 2)
+    share = min(1, TUNING.saturated_share + (salt - pepper) / 2)
     mixed = (side, side), (1, peppered), (peppered, 1)
     return *((*x, math.ceil(share * math.prod(x))) for x in mixed), (1, pure, pure), (pure, 1, pure)
 
@@ -74,15 +77,19 @@ def _densities(sample: np.ndarray, step: np.ndarray) -> list[np.ndarray]:
         sample[..., 1:-1, 2:],
     )
     high, low = (functools.reduce(pick, beside) for pick in (np.maximum, np.minimum))
-    darker = high < 0.85
-    places = [x & ~np.isnan(middle) for x in (high < 1, darker, darker & (high - low < 0.1))]
+    darker = high < TUNING.darker
+    places = [
+        x & ~np.isnan(middle) for x in (high < 1, darker, darker & (high - low < TUNING.smooth))
+    ]
     white = middle == 1
-    nearly = ~white & (np.abs(middle - 1) < 1.5 * step.clip(0.003, _NEAR)[:, None, None, None])
+    nearly = ~white & (
+        np.abs(middle - 1) < 1.5 * step.clip(0.003, TUNING.near_white)[:, None, None, None]
+    )
     counts = [[flat(x & place).sum(1) for x in (white, nearly, place)] for place in places]
     few = 1 + counts[0][2] / 20  # places, which must not speak for the whole picture
     # Noise is exactly white. The picture's own lightest tone is no commoner than the next.
     return [
-        (alone > 2) * (k == 0 or alone > 2.5 * near) * alone / np.maximum(apart, few)
+        (alone > 2) * (k == 0 or alone > TUNING.commoner * near) * alone / np.maximum(apart, few)
         for k, (alone, near, apart) in enumerate(counts)
     ]
 
@@ -91,7 +98,7 @@ def _salt(windows: Windows, is_salt: bool, planes: Tensor) -> Tensor:
     """White pixels, but for those in a window that has enough of them and no middle tone."""
     planes = planes if is_salt else 1 - planes
     white, saturated = planes == 1, torch.zeros_like(planes, dtype=torch.bool)
-    votes = white.short() - 100 * ((planes > 0) & (planes < 1 - _NEAR)).short()
+    votes = white.short() - 100 * ((planes > 0) & (planes < 1 - TUNING.near_white)).short()
     for height, width, needed in windows:
         if height <= planes.shape[1] and width <= planes.shape[2]:
             full = within(votes, height, width, torch.add) >= needed

@@ -7,13 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._core.tiles import in_tiles
-from .statistics import flat, median, pairs, quantiles, sampled
-from .windows import Places, places_of, squares_about
+from ..._core.tiles import in_tiles
+from ..statistics import flat, median, pairs, quantiles, sampled
+from ..windows import Places, places_of, squares_about
+from .tuning import TUNING
 
-_LEAST_JUMP = 0.12  # of the picture's contrast, by which a hot pixel passes its neighbours
-_TEXTURE = 1.3  # and by this many times their spread
-_STAR = 0.22  # the least share of its peak that a star leaves on its neighbours, with a margin
 _AT_ONCE = 100_000
 
 
@@ -24,7 +22,10 @@ def spikes(
     sample = sampled(planes)
     low, high = quantiles(flat(sample), 0.005, 0.995)
     grain = median(np.abs(np.subtract(*pairs(sample))))
-    least = np.fmax(np.fmax(_LEAST_JUMP * (high - low), 4.1 * grain), 6.5 * event)
+    least = np.fmax(
+        np.fmax(TUNING.jump * (high - low), TUNING.jump_in_grains * grain),
+        TUNING.jump_in_counts * event,
+    )
     least *= 1 + frames / 2
     bar = torch.from_numpy(caution * least).float()[:, None, None].expand(planes.shape)
     screen = functools.partial(_passes_three_sides, sign)
@@ -38,7 +39,7 @@ def spikes(
     near = flat(sign * squares_about(planes, places, 1))
     others = np.where(flat(squares_about(found, places, 1)), np.nan, near)
     highest, usual = quantiles(others, 1, 0.8)
-    found[places] = highest - usual < 0.6 * (near[:, 4] - usual)
+    found[places] = highest - usual < TUNING.line_end * (near[:, 4] - usual)
     return found
 
 
@@ -71,8 +72,10 @@ def _stands_out(
     squares = sign * squares_about(planes, tuple(x[passed] for x in places), 2)
     squares[:, 2, 2] = np.nan
     low, ground, high = quantiles(flat(squares), 0.1, 0.5, 0.9)
-    left = (near[passed] - ground[:, None]).clip(0) + 1.5 * grain[passed, None]
+    left = (near[passed] - ground[:, None]).clip(0) + TUNING.star_slack * grain[passed, None]
     left /= (value[passed] - ground).clip(1e-9)[:, None]
-    is_star = np.fmin(left[:, 1] * left[:, 7], left[:, 3] * left[:, 5]) > _STAR**2
-    passed[passed] = (jump[passed] > caution * (least[passed] + _TEXTURE * (high - low))) & ~is_star
+    is_star = np.fmin(left[:, 1] * left[:, 7], left[:, 3] * left[:, 5]) > TUNING.star**2
+    passed[passed] = (
+        jump[passed] > caution * (least[passed] + TUNING.jump_in_texture * (high - low))
+    ) & ~is_star
     return passed

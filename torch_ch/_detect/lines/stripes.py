@@ -6,15 +6,12 @@ as those sides agree with each other. It is no spectral line, as they show nothi
 
 import numpy as np
 
-from .search import Search
-from .statistics import median, quantiles
+from ..search import Search
+from ..statistics import median, quantiles
+from .tuning import TUNING
 
 SMALLEST = 48  # rows of an image
-_WIDEST = 4
 _SEGMENT = 32  # rows, which is also the shortest stripe in a frame
-_LEAST_DEPARTURE = 2.4  # in standard deviations of the noise, for most of a stripe's pixels
-_SHOULDERS = 0.15, 0.07  # less than the sharpest spectral line leaves beside one column, and more
-_SWITCH = 9.0  # the log of the odds against a stripe's beginning or ending at one row
 _AT_ONCE = 2**19  # pixels of a column
 
 
@@ -26,15 +23,15 @@ def stripes(
     if height < SMALLEST or width < 9:
         return
     # A photograph has thin straight lines of its own, but they seldom cross all of it.
-    shortest = np.where(frames, _SEGMENT, 0.92 * height) * search.caution**0.25
+    shortest = np.where(frames, _SEGMENT, TUNING.crossing * height) * search.caution**0.25
     shortest = shortest.clip(max=height)
     sizes = _step_sizes(planes)
     # Only a band that begins and ends with a sudden step is worth a closer look.
-    sudden = np.where(frames, 1.4, 1.2)[:, None, None] * np.fmax(
-        sizes, 0.6 * event[:, None, None] ** 0.5
-    )
+    sudden = np.where(frames, TUNING.sudden_in_a_frame, TUNING.sudden_in_a_photograph)[
+        :, None, None
+    ] * np.fmax(sizes, 0.6 * event[:, None, None] ** 0.5)
     begins, ends = sizes[..., 1:-1] > sudden[..., :-2], sizes[..., 1:-1] > sudden[..., 2:]
-    for thickness in range(1, _WIDEST + 1):
+    for thickness in range(1, TUNING.widest + 1):
         rows = _SEGMENT * (begins[..., :-thickness] & ends[..., thickness:]).sum(1)
         starts = (rows >= 0.5 * shortest[:, None]) & (frames | (thickness <= 2))[:, None]
         bands = np.argwhere(starts) + np.array([0, 1])
@@ -101,17 +98,20 @@ def _bad_rows(
         shoulder = np.where(
             frames, np.fmin(abs(before), abs(after)), np.fmax(abs(before), abs(after))
         )
-        is_stripe = shoulder + abs(gap) / 5 < _SHOULDERS[0] * size + frames * error
+        is_stripe = shoulder + abs(gap) / 5 < TUNING.shoulders[0] * size + frames * error
     else:
         is_stripe = (
-            abs(np.nan_to_num(before) + np.nan_to_num(after)) / 2 < _SHOULDERS[1] * size - error
+            abs(np.nan_to_num(before) + np.nan_to_num(after)) / 2
+            < TUNING.shoulders[1] * size - error
         )
-        is_stripe &= typical(np.abs(departure).max(1)) < 2.5 * size
-    is_stripe &= (abs(gap) < 0.5 * size) & (bad.sum(1) >= shortest)
-    is_stripe &= typical(abs(sides[0]) - 1.5 * deviation) < 0.3 * size
-    is_stripe &= typical(seen) > (_LEAST_DEPARTURE + 6 * chance) * search.caution**0.5
+        is_stripe &= typical(np.abs(departure).max(1)) < TUNING.evenness * size
+    is_stripe &= (abs(gap) < TUNING.edge * size) & (bad.sum(1) >= shortest)
+    is_stripe &= typical(abs(sides[0]) - 1.5 * deviation) < TUNING.edge_in_a_row * size
+    is_stripe &= typical(seen) > (TUNING.least_departure + 6 * chance) * search.caution**0.5
     # Print is ragged along its rows, and a drawn rule has a ground without any noise.
-    ragged = typical(np.abs(departure[:, 0] - np.roll(departure[:, 0], 3, 1))) > 0.5 * size
+    ragged = (
+        typical(np.abs(departure[:, 0] - np.roll(departure[:, 0], 3, 1))) > TUNING.ragged * size
+    )
     is_stripe &= frames | (~ragged & (typical(own) > 0))
     wanted = is_stripe[:, None] & np.isin(lean, search.signs)
     return bad[:, None] & wanted[..., None]
@@ -143,5 +143,9 @@ def _likeliest(odds: np.ndarray) -> np.ndarray:
     turns = np.stack([odds.T, odds.T[::-1]], 1)
     before = np.zeros_like(turns)
     for row in range(1, len(turns)):
-        np.minimum(np.maximum(before[row - 1] + turns[row - 1], -_SWITCH), _SWITCH, out=before[row])
+        np.minimum(
+            np.maximum(before[row - 1] + turns[row - 1], -TUNING.switch),
+            TUNING.switch,
+            out=before[row],
+        )
     return (before[:, 0] + before[::-1, 1]).T + odds > 0

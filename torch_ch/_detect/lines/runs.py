@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .windows import Places
+from ..windows import Places
 
 _SAMPLES = 48  # of each side of a run
 

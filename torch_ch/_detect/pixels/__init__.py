@@ -2,18 +2,19 @@
 
 import numpy as np
 
+from ..noise import has_own_dots, is_frame, noise_of
+from ..planes import in_each_plane
+from ..search import Search
+from ..statistics import flat
 from .cliffs import cliffs
-from .noise import is_frame, noise_of
-from .planes import in_each_plane
 from .salt import salt_and_pepper
-from .search import Search
 from .spikes import spikes
-from .statistics import flat
 
 
 @in_each_plane
 def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
-    noise = noise_of(planes, unit)
+    noise, dotted = noise_of(planes, unit), has_own_dots(planes)
+    no_dot = (planes[dotted] != 0) & (planes[dotted] != 1)
     salt = salt_and_pepper(planes, noise, search.caution)
     found = np.zeros(planes.shape, bool)
     for sign, marks in salt.items():
@@ -30,4 +31,5 @@ def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
             part = slice(None) if chosen.all() else chosen
             lowest = np.where(frames, 0, search.caution)[part]
             found[part] |= cliffs(planes[part], sign, counted[part], lowest, search.caution)
+    found[dotted] &= no_dot
     return found

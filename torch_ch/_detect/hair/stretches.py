@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tiles import in_tiles
+from ..._core.tiles import in_tiles
 
 _DIRECTIONS, _TAPS = 12, 4  # a stretch has this many cells on each side of its middle
 
