@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import skimage.data
 import torch
-from click.testing import CliRunner
 from helpers import checkpoints, command
 from PIL import Image, ImageDraw
 from scipy import ndimage
@@ -15,13 +14,12 @@ from scipy import ndimage
 from torch_ch import inpaint
 from torch_ch._detect import dust
 from torch_ch._detect.dust import network as dust_network
-from torch_ch._detect.dust.judge import Judge
 from torch_ch._detect.dust.network import DustNetwork
 from torch_ch._files import formats
 from torch_ch._files.page import Page
 from torch_ch.damage import detect
-from torch_ch.training._dust import judging, muon
 from torch_ch.training._dust import learner as dust_learner
+from torch_ch.training._dust import muon
 from torch_ch.training._dust.examples import DustyCrops
 
 PHOTO = skimage.data.rocket()[100:300, 60:300]
@@ -163,7 +161,7 @@ def test_a_page_loses_its_specks_and_keeps_its_print(mode):
 
 def test_a_large_scan_goes_through_in_tiles_without_seams(monkeypatch):
     scan, sizes = np.tile(dusty(PHOTO, 255)[1][:96, :, 1], 7), []
-    hook = dust_network.trained(DustNetwork, torch.device("cpu")).register_forward_pre_hook
+    hook = dust_network.trained(torch.device("cpu")).register_forward_pre_hook
     with hook(lambda _, given: sizes.append(given[0].shape[-1])):
         tiled = detect(scan, "dust")
     monkeypatch.setattr(dust_network, "in_tiles", lambda function, planes, **_: function(planes))
@@ -175,11 +173,12 @@ def test_a_large_scan_goes_through_in_tiles_without_seams(monkeypatch):
 @pytest.mark.slow
 def test_a_large_scan_is_searched_for_the_dust_that_it_has(monkeypatch, inks):
     scan = np.hstack([np.tile(dusty(PHOTO // 2 + 70, ink)[1][..., 1], (2, 1)) for ink in inks])
+    monkeypatch.setattr(dust, "TUNING", dust.TUNING._replace(most_rotations=1))
     whole = detect(scan, "dust")
     monkeypatch.setattr(dust, "TUNING", dust.TUNING._replace(large=1000))
     sampled, truth = detect(scan, "dust"), np.tile(dusty(PHOTO, 0)[2] > 0, (2, 2))
     assert sampled[whole & truth].mean() > 0.95 and sampled[~truth].sum() <= whole[~truth].sum()
-    closely = dust._worth_a_close_look(torch.from_numpy(scan)[None] / 255, (1, -1))
+    closely = dust._signs_at_full_size(torch.from_numpy(scan)[None] / 255, (1, -1))
     assert set(closely) == {1 if ink else -1 for ink in inks}
 
 
@@ -327,24 +326,3 @@ def test_the_recipe_makes_weights_from_a_folder(train, scans, tmp_path):
     network.load_state_dict(torch.load("runs/dust/weights.pt"))
     for name, value in network.state_dict().items():
         assert value.isfinite().all() and not torch.equal(value, first[name]), name
-
-
-@pytest.mark.slow
-def test_the_judges_recipe_learns_to_tell_dust_from_detail(scans, tmp_path):
-    Image.fromarray(PHOTO).save("scans/a.png")
-    Image.fromarray(skimage.data.astronaut()[:200, :200]).save("scans/b.tif")
-    flags = ["--folder=scans", "--pictures=60", "--steps=60", "--output=judge.pt"]
-    assert CliRunner().invoke(judging.run, flags, catch_exceptions=False).exit_code == 0
-    judge, random = Judge(), np.random.default_rng(99)
-    judge.load_state_dict(torch.load("judge.pt"))
-    image = torch.tensor(PHOTO).movedim(-1, 0)
-    gains = [
-        (
-            x.gain[judge(x.features, 0 * x.gain.long(), torch.tensor([x.pixels])) > 0].sum(),
-            x.gain.clamp(min=0).sum(),
-        )
-        for x in (judging.lesson(image, [], random) for _ in range(20))
-        if x
-    ]
-    taken, possible = np.sum(gains, 0)
-    assert taken > possible / 2

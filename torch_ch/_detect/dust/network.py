@@ -1,7 +1,6 @@
 """The network that finds light defects. Dark ones are the light defects of the negative."""
 
 import functools
-import inspect
 from pathlib import Path
 
 import torch
@@ -35,16 +34,13 @@ class DustNetwork(nn.Module):
 
 
 @functools.cache
-def trained(kind: type[nn.Module], device: torch.device) -> nn.Module:
-    """Its weights lie beside its module, under the same name."""
+def trained(device: torch.device) -> DustNetwork:
     # Whatever mode the first call comes in, and without drawing from the caller's generator.
     with torch.inference_mode(False), torch.device("meta"):
-        network = kind()
-    network.load_state_dict(
-        read_tensors(Path(inspect.getfile(kind)).with_suffix(".pt")), assign=True
-    )
+        network = DustNetwork()
+    network.load_state_dict(read_tensors(Path(__file__).with_suffix(".pt")), assign=True)
     return network.requires_grad_(False).to(device)
 
 
 def scores_of(planes: Tensor) -> Tensor:
-    return in_tiles(trained(DustNetwork, planes.device), planes, side=768, margin=16)
+    return in_tiles(trained(planes.device), planes, side=768, margin=16)

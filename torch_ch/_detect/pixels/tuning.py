@@ -16,9 +16,7 @@ class Tuning(NamedTuple):
     apart: float = 7.7  # how many times further from white than from each other pixels lie
     apart_share: float = 0.25  # of the pairs of pixels, which must lie so
     chance: float = 1e-8  # that noise passes for a saturated region, at one place
-    saturated_share: float = (
-        0.64  # rather more than halfway from a black ground's white to a white's
-    )
+    saturated_share: float = 0.64  # over halfway from a black ground's white to a white's
 
     # Spikes. A jump is the least by which a hot pixel passes its neighbours.
     jump: float = 0.12  # of the picture's contrast

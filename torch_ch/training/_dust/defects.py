@@ -2,16 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from .. import _pictures
-
-SHARPEST_FINE = 1.7  # the scale from which a scan is finer than the picture on it
 _FINER = 3  # shapes are drawn this much larger, for their soft edges
 
 
@@ -26,14 +22,7 @@ def smooth_noise(side: int, grain: float, random: Generator) -> np.ndarray:
     return np.asarray(coarse.resize((side, side), Image.Resampling.BICUBIC))
 
 
-def sheets_in(folder: str | None) -> list[Image.Image]:
-    paths = [] if folder is None else _pictures.image_paths(Path(folder).expanduser())
-    if folder is not None and not paths:
-        raise ValueError(f"{folder} holds no masks; name a folder that does, or leave it out")
-    return _pictures.read_each(paths, lambda path: _sheet(_pictures.read(path)[0].numpy() > 127))
-
-
-def _sheet(traced: np.ndarray) -> Image.Image:
+def sheet(traced: np.ndarray) -> Image.Image:
     """A mask of real dust, where each piece has an opacity of its own."""
     pieces, count = ndimage.label(traced, np.ones((3, 3)))
     opacity = np.random.default_rng(count).integers(1, 256, count + 1, np.uint8)
@@ -45,9 +34,7 @@ def defects(
     side: int, scale: float, sheets: Sequence[Image.Image], random: Generator
 ) -> np.ndarray:
     """At a `scale` of 1 a speck is about 3 pixels wide."""
-    if random.random() < 0.1 * scale:
-        opacity = lone(side, scale, random)
-    elif sheets and random.random() < 0.55:
+    if sheets and random.random() < 0.55:
         opacity = _traced(side, scale, sheets[int(random.integers(len(sheets)))], random)
     else:
         opacity = _drawn(side, scale, random)
@@ -56,16 +43,8 @@ def defects(
     if random.random() < 0.35:
         mottle = smooth_noise(side, log_uniform(random, 1.5, 24), random)
         opacity = opacity * (0.85 + random.uniform(0.1, 0.35) * mottle).clip(0, 1)
-    return softened(opacity, scale, random)
-
-
-def softened(opacity: np.ndarray, scale: float, random: Generator) -> np.ndarray:
-    """A scan that is finer than its lens has no sharp dust."""
-    if scale > SHARPEST_FINE and random.random() < 0.85:
-        blurred = ndimage.gaussian_filter(opacity, random.uniform(0.9, 1.1 * scale**0.7))
-        return blurred * min(2, opacity.max() / max(blurred.max(), 1e-6)) ** random.random()
     if random.random() < 0.6:
-        return ndimage.gaussian_filter(opacity, random.uniform(0.3, 0.9) * max(scale, 1) ** 0.7)
+        opacity = ndimage.gaussian_filter(opacity, random.uniform(0.3, 0.9) * max(scale, 1) ** 0.7)
     return opacity
 
 
@@ -95,17 +74,6 @@ def _drawn(side: int, scale: float, random: Generator) -> np.ndarray:
     return np.asarray(canvas.reduce(_FINER), np.float32) / 255
 
 
-def lone(side: int, scale: float, random: Generator) -> np.ndarray:
-    """One fibre, or one speck that is out of focus."""
-    canvas, is_fibre = Image.new("L", (_FINER * side,) * 2), random.random() < 0.7
-    place = complex(*random.uniform(0, canvas.width, 2))
-    (_hair if is_fibre else _speck)(ImageDraw.Draw(canvas), place, _FINER * scale, 255, random)
-    opacity = np.asarray(canvas.reduce(_FINER), np.float32) / 255
-    return (
-        opacity if is_fibre else ndimage.gaussian_filter(opacity, random.uniform(0.3, 0.8) * scale)
-    )
-
-
 def _points(path: np.ndarray) -> list[float]:
     return path.view(float).tolist()
 
@@ -131,13 +99,7 @@ def _hair(pen: ImageDraw.ImageDraw, at: complex, unit: float, ink: int, random: 
     steps = round(log_uniform(random, 4, 60))
     bends = ndimage.gaussian_filter1d(random.standard_normal(steps), 2) * random.uniform(0.1, 0.9)
     path = _path(at, 2 * unit, bends.cumsum() + random.uniform(0, 2 * math.pi))
-    width, unevenness = _width(unit, random), random.uniform(0, 0.6) * (random.random() < 0.7)
-    swell, fade = ndimage.gaussian_filter1d(random.standard_normal((2, steps)), 2) * 2 * unevenness
-    widths, inks = (width * np.exp(swell)).round().clip(1), ink * np.exp(fade - fade.max())
-    for k in range(steps - 1):
-        pen.line(_points(path[k : k + 3]), int(inks[k]), int(widths[k]), joint="curve")
-    if steps > 12 and random.random() < 0.15:  # a fibre that splits, or another that clings to it
-        _hair(pen, complex(random.choice(path)), 0.8 * unit, ink, random)
+    pen.line(_points(path), ink, _width(unit, random), joint="curve")
 
 
 def _scratch(

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ..._core.options import count, number
 from ..._detect.dust.network import DustNetwork
-from ..._files.tensors import load_whole, read_tensors, write_tensors
+from ..._files.tensors import write_tensors
 from .._crops import Example
 from .._schedule import in_one_cycle
 from .._scripts import FitScript, Script
@@ -26,12 +26,9 @@ class DustLearner(LightningModule):
     Args:
         replayed: Each batch gains this many earlier crops, on which there were false marks.
         learning_rate: The peak learning rate of the Muon optimiser's one cycle.
-        start: A file of weights to go on from.
     """
 
-    def __init__(
-        self, replayed: int = 1, learning_rate: float = 0.015, start: str | None = None
-    ) -> None:
+    def __init__(self, replayed: int = 1, learning_rate: float = 0.015) -> None:
         super().__init__()
         self.save_hyperparameters()
         count("replayed", replayed, 0)
@@ -41,13 +38,6 @@ class DustLearner(LightningModule):
             if isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1):
                 nn.init.kaiming_normal_(layer.weight, a=0.75)
                 nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
-        if start:
-            load_whole(
-                self.network,
-                read_tensors(Path(start)),
-                Path(start),
-                "give a dust network's weights",
-            )
         self._mistaken: list[Tensor] = []
 
     def training_step(self, batch: Example, batch_idx: int) -> Tensor:
