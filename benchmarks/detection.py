@@ -81,11 +81,9 @@ def _black_hat(image: np.ndarray, threshold: int) -> np.ndarray:
 
 
 def negatives() -> Table:
-    names = "bricks", "wall", "sky", "pine"
-    pairs = [
-        [_rgb(data_dir() / f"real/negatives/{name}.{x}.png") for x in ("dusty", "clean")]
-        for name in names
-    ]
+    names = "bricks", "wall", "sky", "pine", "fibre"
+    stems = [*(f"negatives/{name}." for name in names[:-1]), "fibre/"]
+    pairs = [[_rgb(data_dir() / f"real/{x}{y}.png") for y in ("dusty", "clean")] for x in stems]
 
     def decibels(find: Callable[[np.ndarray], Any]) -> list[float]:
         results = [(inpaint(scan, find(scan), channel_axis=-1), clean) for scan, clean in pairs]

@@ -9,7 +9,7 @@ from .._inpaint import inpaint
 from .planes import usual_range
 from .statistics import flat, quantiles, sampled
 
-_GRAINS = 30  # the range spans at least so many of the usual steps in a calm part of the picture
+_GRAINS = 20  # the range spans at least so many of the usual steps in a calm part of the picture
 _REACH = 2  # ranges; a few pixels far beyond all others must not flatten the picture
 _RUN, _CALM = 32, 0.25  # pixels whose steps are averaged, and the quantile of those means
 

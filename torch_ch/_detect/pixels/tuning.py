@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
     slack: float = 2.5  # by which noise may lower a neighbour
     least_height: float = 5.3  # and as many counts again
     solid: float = 0.7  # the share of a peak's height that a wide thing keeps about it
-    fall: float = 0.25  # to this share of its height, beside a pixel that is found
+    fall: float = 0.2  # to this share of its height, beside a pixel that is found
     rounds: int = 3  # in which the marks spread so
     cluster_significance: float = 1.25  # times the slack, by which a faint cluster's rim is too low
     cluster_evenness: int = 5  # the most that its heights differ, as a ratio
