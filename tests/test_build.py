@@ -15,8 +15,8 @@ from torch_ch._native import library, sources
 from torch_ch._native.calls import structure_for
 from torch_ch._native.images import ChImages, ChStrides
 from torch_ch._steady.native_fill import ChFill
-from torch_ch._steady.passes import Steered, Visit, Visits
-from torch_ch._steady.pyramid import Holding
+from torch_ch._steady.passes import Steered, Visit, PerPass
+from torch_ch._steady.pyramid import DirichletRule
 from torch_ch._steady.smooth import Smooth
 from torch_ch._steady.steering import Steering
 from torch_ch._stepping.abi import ChProblem
@@ -152,7 +152,7 @@ def declared_in_c(name):
             yield field.partition("[")[0], own
 
 
-CONSTANTS = map(structure_for, (Visit, Visits, Steering, Steered, Smooth, Holding))
+CONSTANTS = map(structure_for, (Visit, PerPass, Steering, Steered, Smooth, DirichletRule))
 
 
 @pytest.mark.parametrize(

@@ -111,13 +111,13 @@ def test_the_error_is_near_griddatas_and_does_not_grow_with_the_image(
     assert error(fill(truth, known, preset=preset), truth, ~known) < small
 
 
-def converged(truth, known, tension):
-    """L(Lu + tension u) = 0 between the samples, with the plain Laplacian."""
+def converged(truth, known, kappa):
+    """L(Lu + kappa u) = 0 between the samples, with the plain Laplacian."""
     laplacian = sparse.csr_array((1, 1))
     for n in truth.shape:
         drop = sparse.csr_array(np.diff(np.eye(n), axis=0))
         laplacian = sparse.kronsum(drop.T @ drop, laplacian)
-    matrix = sparse.csr_array(laplacian @ laplacian + tension * laplacian)
+    matrix = sparse.csr_array(laplacian @ laplacian + kappa * laplacian)
     result, free = np.where(known, truth, 0).astype(float).ravel(), ~known.ravel()
     result[free] = spsolve(matrix[free][:, free].tocsc(), -(matrix @ result)[free])
     return result.reshape(truth.shape)
@@ -129,7 +129,7 @@ def test_thin_samples_agree_with_a_direct_solver(pattern, shape):
     truth, known = ground(shape), sampled(pattern, shape, 0.02)
     close(fill(truth.astype(float), known, preset="smooth"), converged(truth, known, 0), 1e-5)
     if len(shape) == 1:  # the default is not steered there, so it has the same kind of equation
-        exact = converged(truth, known, passes.CONSTANTS[1].finest.later.tension)
+        exact = converged(truth, known, passes.CONSTANTS[1].finest.later.kappa)
         assert error(fill(truth, known), exact, ~known) < 0.005
 
 
@@ -224,6 +224,8 @@ def test_ordinary_holes_are_filled_as_if_there_were_no_rule_for_thin_samples(mon
     )
     images = torch.rand(masks.shape)
     filled = inpaint(images, masks)
-    without = METHODS["steered"]._replace(holding=passes.HOLDING._replace(solid=0.0))
+    without = METHODS["steered"]._replace(
+        dirichlet_rule=passes.DIRICHLET_RULE._replace(full_share=0.0)
+    )
     monkeypatch.setitem(METHODS, "steered", without)
     assert torch.equal(inpaint(images, masks), filled)

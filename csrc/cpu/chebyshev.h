@@ -1,4 +1,4 @@
-// Chebyshev's steps: change = momentum * change - scale * excess, and u += gain * change.
+// Chebyshev's steps: change = momentum * change - scale * residual, and u += gain * change.
 // The change is held over the gain, which saves a product.
 #pragma once
 

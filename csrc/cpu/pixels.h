@@ -32,14 +32,14 @@ inline int64_t start_of(const ChImages& images, const ChStrides& strides, int64_
   return image / images.channels * strides.picture + image % images.channels * strides.channel;
 }
 
-// One image of the batch, or a stretch of one, with its cells side by side.
+// One image of the batch, or a chunk of one, with its cells side by side.
 template <class Pixel>
-struct Plane {
+struct PixelView {
   const Pixel* pixels;
   const uint8_t *mask, *ignore;
 
-  Plane() = default;
-  Plane(const ChImages& images, int64_t image, int64_t first = 0) {
+  PixelView() = default;
+  PixelView(const ChImages& images, int64_t image, int64_t first = 0) {
     const auto from = [&](const auto* array, const ChStrides& strides) {
       return array ? array + start_of(images, strides, image) + first : nullptr;
     };
@@ -71,10 +71,10 @@ const uint8_t* damage_of(const ChImages& images, int64_t first, int count, Buffe
   const ChStrides& strides = images.mask_strides;
   const bool are_successive = (images.channels == 1 || strides.channel == cells) &&
                               strides.picture == images.channels * cells;
-  if (images.mask && (count == 1 || are_successive)) return Plane<Pixel>(images, first).mask;
+  if (images.mask && (count == 1 || are_successive)) return PixelView<Pixel>(images, first).mask;
   spare.reserve(count * cells);
   for (int k = 0; k < count; ++k) {
-    const Plane<Pixel> plane(images, first + k);
+    const PixelView<Pixel> plane(images, first + k);
     uint8_t* __restrict damaged = &spare[k * cells];
     if (plane.mask) {
       std::copy_n(plane.mask, cells, damaged);

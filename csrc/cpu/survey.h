@@ -47,7 +47,7 @@ struct Survey {
 };
 
 template <class Pixel, class T = Working<Pixel>>
-Survey<T> find_range(const Plane<Pixel>& plane, int64_t cells, const Survey<T>&) {
+Survey<T> find_range(const PixelView<Pixel>& plane, int64_t cells, const Survey<T>&) {
   using V = Vector<T>;
   if constexpr (std::is_same_v<Pixel, uint8_t>) {
     if (plane.mask && !plane.ignore && cells >= 256) {  // bytes go four times as fast as such
@@ -74,7 +74,7 @@ Survey<T> find_range(const Plane<Pixel>& plane, int64_t cells, const Survey<T>&)
 }
 
 template <class Pixel, class T = Working<Pixel>>
-Survey<T> find_moments(const Plane<Pixel>& plane, int64_t cells, const Survey<T>& whole) {
+Survey<T> find_moments(const PixelView<Pixel>& plane, int64_t cells, const Survey<T>& whole) {
   using V = Vector<T>;
   const T middle = whole.own_range().middle(), half = whole.own_range().half();
   V count{}, sum{}, squares{};
@@ -94,9 +94,9 @@ Survey<T> find_moments(const Plane<Pixel>& plane, int64_t cells, const Survey<T>
 }
 
 // Also writes the known ranges and their note. Returns nothing if a known pixel is not finite.
-// stretch(image, first cell, count, rank) is those cells as a Plane.
-template <class Pixel, class Stretch, class T = Working<Pixel>>
-std::vector<Survey<T>> survey(ChImages& images, Team& team, bool with_moments, Stretch stretch) {
+// chunk(image, first cell, count, rank) is those cells as a PixelView.
+template <class Pixel, class Chunk, class T = Working<Pixel>>
+std::vector<Survey<T>> survey(ChImages& images, Team& team, bool with_moments, Chunk chunk) {
   // Pieces have a fixed size, so that sums do not depend on the thread count. Channels that
   // alternate in memory are read together.
   const int64_t together = images.pixel_strides.cell,
@@ -110,7 +110,7 @@ std::vector<Survey<T>> survey(ChImages& images, Team& team, bool with_moments, S
       for (int64_t k = task * per_task; k < min(total, (task + 1) * per_task); ++k) {
         const int64_t image = image_of(k), first = k / together % pieces * piece;
         const int64_t count = min(piece, cells - first);
-        parts[k] = find(stretch(image, first, count, rank), count, wholes[image]);
+        parts[k] = find(chunk(image, first, count, rank), count, wholes[image]);
       }
     });
     for (int64_t k = 0; k < total; ++k) wholes[image_of(k)].add(parts[k]);
@@ -135,14 +135,14 @@ std::vector<Survey<T>> survey(ChImages& images, Team& team, bool with_moments, S
 template <class Pixel>
 auto survey(ChImages& images, Team& team, bool with_moments) {
   return survey<Pixel>(images, team, with_moments, [&](int64_t image, int64_t first, int64_t, int) {
-    return Plane<Pixel>(images, image, first);
+    return PixelView<Pixel>(images, image, first);
   });
 }
 
 template <class Pixel, class T = Working<Pixel>>
-bool is_two_valued(const Plane<Pixel>& plane, int64_t cells, const Survey<T>& known) {
+bool is_two_valued(const PixelView<Pixel>& plane, int64_t cells, const Survey<T>& known) {
   using V = Vector<T>;
-  // Most images show a third value within their first stretch.
+  // Most images show a third value within their first chunk.
   for (int64_t begin = 0, length = 256; begin < cells; begin += length, length *= 2) {
     V others{};
     plane.for_each_vector(begin, min(cells, begin + length), [&](int64_t, V x, auto is) CH_LAMBDA {

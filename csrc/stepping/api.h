@@ -41,9 +41,9 @@ struct ChProblem {
 struct ChRestore {
   int32_t coarse_to_fine;
   double confidence, movable_below, blown_up;
-  double treatment_from[2];  // the shares of variance at which the second and the third begin
-  double treatments[3][4];   // amplitude, base, contrast, and whether thin samples hold
-  const void* fidelity;      // (images), or null to hold known pixels still
+  double mapping_from[2];  // the shares of variance at which the second and the third begin
+  double mappings[3][4];   // amplitude, base, contrast, and whether thin samples hold
+  const void* fidelity;    // (images), or null to hold known pixels still
 };
 
 // Device memory for the CUDA library, all of it torch's. torch_ch/_stepping/cuda_backend.py mirrors

@@ -103,7 +103,7 @@ CH_INLINE void add_side_gradient(const Line<V>& line, int j, V* grad_phi, Work w
   if (offset == 0) return;
   const V weight = line.weight[j];
   for (int i = 0, n = line.length; i < n; ++i) {
-    grad_phi[offset + i * stride] += weight * work(kSideGradientSlot, i);
+    grad_phi[offset + i * stride] += weight * work.side_gradient(i);
   }
 }
 

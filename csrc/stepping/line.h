@@ -7,6 +7,7 @@
 #pragma once
 
 #include "model.h"
+#include "scratch.h"
 
 namespace ch::stepping {
 
@@ -23,18 +24,6 @@ struct Line {
   const V* side[4];  // the frozen neighbouring lines
   V weight[4];       // 1 / dx^2 towards each side
   V total_weight;    // k
-};
-
-constexpr int kScratchSlots = 5;
-
-// kScratchSlots values a cell. GPU threads interleave theirs, `pitch` apart.
-template <class V, class Pitch = std::integral_constant<int, 1>>
-struct Scratch {
-  V* base;
-  Pitch pitch;
-  CH_INLINE V& operator()(int slot, int i) const {
-    return base[(static_cast<std::ptrdiff_t>(i) * kScratchSlots + slot) * pitch];
-  }
 };
 
 template <class V>
@@ -59,7 +48,7 @@ CH_INLINE void for_each_row(const Line<V>& line, const Coefficients<V>& c, Visit
   const std::ptrdiff_t stride = line.stride;
   const V along = c.along, tau = c.tau, dt = c.dt;
   const V alone = c.surface * line.total_weight, at_wall = alone + along, inside = at_wall + along;
-  const V pull0 = 2 * c.surface * line.weight[0], pull1 = 2 * c.surface * line.weight[1];
+  const V coupling0 = 2 * c.surface * line.weight[0], coupling1 = 2 * c.surface * line.weight[1];
 
   const auto point = [&](int i) CH_LAMBDA {
     const V v = line.phi[i * stride], change = line.change[i * stride];
@@ -68,8 +57,8 @@ CH_INLINE void for_each_row(const Line<V>& line, const Coefficients<V>& c, Visit
   };
   const auto cell = [&](int i, const Point& p, V neighbour_sums, V self) CH_LAMBDA {
     const std::ptrdiff_t at = i * stride;
-    V term =
-        self * p.sum - along * neighbour_sums - pull0 * line.side[0][at] - pull1 * line.side[1][at];
+    V term = self * p.sum - along * neighbour_sums - coupling0 * line.side[0][at] -
+             coupling1 * line.side[1][at];
     if (line.sides > 2) {
       term -=
           2 * c.surface * (line.weight[2] * line.side[2][at] + line.weight[3] * line.side[3][at]);
@@ -162,16 +151,15 @@ CH_INLINE V error_after_full_step(V size, V peak, V roundoff, V gain) {
 // One Newton update of line.change. Returns an estimate of the error left, relative to
 // max(1, |u|); NaN if the iteration broke down.
 template <class M, class V, class Work>
-CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work work, bool shaken) {
-  enum { kUpper1, kUpper2, kReduced };
+CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work work, bool damped) {
   Elimination<V> lu;
   V y1{}, y2{}, peak = splat<V>(1);
   for_each_row<M>(line, c, [&](int i, const Row<V>& row) CH_LAMBDA {
     lu.push(row);
     const V y = (row.residual - row.lower2 * y2 - lu.lower1 * y1) * lu.inverse_pivot;
-    work(kUpper1, i) = lu.upper1;
-    work(kUpper2, i) = lu.upper2;
-    work(kReduced, i) = y;
+    work.upper1(i) = lu.upper1;
+    work.upper2(i) = lu.upper2;
+    work.reduced(i) = y;
     y2 = y1;
     y1 = y;
     if constexpr (!M::kBounded) peak = Lanes<V>::max_magnitude(peak, row.u);
@@ -179,13 +167,13 @@ CH_INLINE V newton_update(const Line<V>& line, const Coefficients<V>& c, Work wo
 
   V x1{}, x2{}, size{};
   for (int i = line.length - 1; i >= 0; --i) {
-    const V x = work(kReduced, i) - work(kUpper2, i) * x2 - work(kUpper1, i) * x1;
+    const V x = work.reduced(i) - work.upper2(i) * x2 - work.upper1(i) * x1;
     V& change = line.change[i * line.stride];
     V magnitude = x;
     if constexpr (M::kBounded) {
       const V v = line.phi[i * line.stride], u = M::admit(v + change);
       V moved = u - x;
-      if (shaken) moved = u - x / 2 - 8 * (moved - M::admit(moved));
+      if (damped) moved = u - x / 2 - 8 * (moved - M::admit(moved));
       if constexpr (M::kSingular) {
         const V kept = splat<V>(0.01), room = 1 - max(u, -u), inward = u * x;
         moved = max(-1 + kept * (1 + u), min(1 - kept * (1 - u), moved));
@@ -237,15 +225,14 @@ CH_OUTLINE Outcome<V> newton(const Line<V>& shared_line, const Coefficients<V>& 
 template <class M, class V, class Work>
 CH_OUTLINE Outcome<V> continue_in_dt(const Line<V>& line, const Coefficients<V>& c, Work work,
                                      Outcome<V> outcome) {
-  constexpr int kAnchor = 3;
   const V one = splat<V>(1);
   const auto move_anchor = [&](V error) CH_LAMBDA {
     for (int i = 0; i < line.length; ++i) {
       V& change = line.change[i * line.stride];
-      change = work(kAnchor, i) = error <= c.tolerance ? change : work(kAnchor, i);
+      change = work.anchor(i) = error <= c.tolerance ? change : work.anchor(i);
     }
   };
-  for (int i = 0; i < line.length; ++i) work(kAnchor, i) = V{};
+  for (int i = 0; i < line.length; ++i) work.anchor(i) = V{};
   move_anchor(outcome.error);
   V reached = outcome.error <= c.tolerance ? one : V{}, stride = splat<V>(0.125);
   for (int spent = 2 * M::kTries; spent <= c.max_iterations; spent += M::kTries) {
@@ -309,58 +296,53 @@ struct StageGradient {
   V log_epsilon, log_dt;
 };
 
-// Where reverse_line leaves the gradient with respect to S. Side j's is weight[j] times it.
-constexpr int kSideGradientSlot = 0;
-
 // The implicit function theorem at a converged line, whose phi is v and whose change is u - v:
 // z = J^-T grad, and then each input's gradient is -z . dR/d(input).
 template <class M, class V, class Work>
 CH_INLINE StageGradient<V> reverse_line(const Line<V> line, const Coefficients<V> c,
                                         const LineGradient<V> grad, Work work) {
-  enum { kLower1 = kSideGradientSlot, kInversePivot, kAdjoint, kConductance, kSurfaceTerm };
   const int n = line.length;
   Elimination<V> lu;
   V y1{}, y2{};
   for_each_row<M>(line, c, [&](int i, const Row<V>& row) CH_LAMBDA {
     const V y = grad.phi[i * line.stride] - lu.earlier_upper2 * y2 - lu.upper1 * y1;
     lu.push(row);
-    work(kLower1, i) = lu.lower1;
-    work(kInversePivot, i) = lu.inverse_pivot;
-    work(kAdjoint, i) = y;
-    work(kConductance, i) = row.conductance;
-    work(kSurfaceTerm, i) = row.surface_term;
+    work.lower1(i) = lu.lower1;
+    work.inverse_pivot(i) = lu.inverse_pivot;
+    work.reduced(i) = y;
+    work.conductance(i) = row.conductance;
+    work.surface_term(i) = row.surface_term;
     y2 = y1;
     y1 = y;
   });
 
   // Back substitution with L^T, and one cell behind it eta = div(M grad z), the gradient in xi.
-  constexpr int kEta = kInversePivot;
   V z1{}, lower1{}, conductance{}, from_two_above{}, flux_above{};
   for (int i = n - 1; i >= 0; --i) {
-    const V z = (work(kAdjoint, i) - from_two_above - lower1 * z1) * work(kInversePivot, i);
+    const V z = (work.reduced(i) - from_two_above - lower1 * z1) * work.inverse_pivot(i);
     const V flux = conductance * (z1 - z);
-    if (i + 1 < n) work(kEta, i + 1) = flux_above - flux;
-    work(kAdjoint, i) = z;
+    if (i + 1 < n) work.eta(i + 1) = flux_above - flux;
+    work.adjoint(i) = z;
     from_two_above = conductance * c.along * z1;
-    lower1 = work(kLower1, i);
-    conductance = work(kConductance, i);
+    lower1 = work.lower1(i);
+    conductance = work.conductance(i);
     flux_above = flux;
     z1 = z;
   }
-  work(kEta, 0) = flux_above;
+  work.eta(0) = flux_above;
 
   const V self = c.surface * line.total_weight - M::concave(c);
   StageGradient<V> stage{};
   V eta = flux_above, rise_below{};
   for (int i = 0; i < n; ++i) {
     const std::ptrdiff_t at = i * line.stride;
-    const V z = work(kAdjoint, i), change = line.change[at];
-    const V eta_above = i + 1 < n ? work(kEta, i + 1) : eta, rise = eta_above - eta;
+    const V z = work.adjoint(i), change = line.change[at];
+    const V eta_above = i + 1 < n ? work.eta(i + 1) : eta, rise = eta_above - eta;
     grad.phi[at] = z + self * eta - c.along * (rise - rise_below);
     if (grad.target) grad.target[at] += z * (c.dt * line.fidelity[at]);
     if (grad.fidelity) grad.fidelity[at] += z * c.dt * (line.target[at] - line.phi[at] - change);
-    work(kSideGradientSlot, i) = -2 * c.surface * eta;
-    stage.log_epsilon += eta * work(kSurfaceTerm, i);
+    work.side_gradient(i) = -2 * c.surface * eta;
+    stage.log_epsilon += eta * work.surface_term(i);
     stage.log_dt += z * change;
     rise_below = rise;
     eta = eta_above;

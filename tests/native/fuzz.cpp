@@ -196,8 +196,8 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
   // The presets' own constants would reach fewer paths, and take longer.
   const auto between = [&](double low, double high) -> double { return uniform(1, low, high)[0]; };
   const auto visit = [&] {
-    return ChVisit{1 + below(4), between(0.05, 0.2), between(0, 3), between(0.01, 0.3),
-                   1 + below(2)};
+    return ChRelaxation{1 + below(4), between(0.05, 0.2), between(0, 3), between(0.01, 0.3),
+                        1 + below(2)};
   };
   const ChSteering steering{between(0, 4), between(0, 0.01), between(0.05, 0.1), between(0.3, 0.4),
                             1e-3,          between(1, 50)};
@@ -216,7 +216,7 @@ std::vector<T> run_case(unsigned seed, int threads, int& unsettled) {
   fill.clamps = !smooth;
   fill.shares_tone = below(2);
   fill.tape_bytes = below(2) << below(24);
-  fill.holding = {smooth ? 1e30 : between(2, 20), between(0.1, 1), 1e-12};
+  fill.dirichlet_rule = {smooth ? 1e30 : between(2, 20), between(0.1, 1), 1e-12};
   fill.contrast = 4;
   for (double& size : fill.spacing) size = below(4) ? 1 : 3;
   fill.steered = smooth ? nullptr : &steered;

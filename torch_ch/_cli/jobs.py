@@ -23,7 +23,7 @@ class Job(NamedTuple):
     problem: str | None = None  # known before the file is opened
 
 
-class Plan(NamedTuple):
+class Worklist(NamedTuple):
     """The same on every rank."""
 
     jobs: list[Job]
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 def plan(
     inputs: Sequence[Path], mask: Path | None, output: str, extension: str | None, recursive: bool
-) -> Plan:
+) -> Worklist:
     many, target = len(inputs) > 1 or inputs[0].is_dir(), Path(output)
     images: dict[Path, Path] = {}  # each with the folder that mirrors its place
     passed_over = defaultdict(list)
@@ -71,7 +71,7 @@ def plan(
                 masks[folder] = _masks_by_name(folder)
             job = _with_matching_mask(job._replace(mask=folder), masks[folder])
         jobs.append(job)
-    return Plan(jobs, many, passed_over)
+    return Worklist(jobs, many, passed_over)
 
 
 def describe(passed_over: dict[str, list[Path]]) -> Iterator[str]:

@@ -32,9 +32,9 @@ class Donors:
         near = self._by_blocks(corners, _blocks(needed) * _BLOCK**2)
         reach = min(2 * _NUDGE, int(self._last.min()) + 1)
         first = (near - reach // 2).clamp_min(0).minimum(self._last + 1 - reach)
-        trust = 1 - (1 - _FILL_TRUST) * squares_at(self._unusable, corners, WINDOW)
+        confidence = 1 - (1 - _FILL_TRUST) * squares_at(self._unusable, corners, WINDOW)
         own = squares_at(self._guide, corners, WINDOW)
-        costs = distances(self._guide, first, own, trust, reach, self._backend)
+        costs = distances(self._guide, first, own, confidence, reach, self._backend)
         damage = distances(self._unusable, first, 0 * own, needed, reach, self._backend)
         offsets, found = _best(costs, damage)
         return first + offsets, found

@@ -104,7 +104,7 @@ def _halve(fine: Grid, axis: int, dtype: torch.dtype) -> tuple[Grid, _Halving]:
         joined.append(touching & live & shifted(live, other, 1))
     whole = live.to(dtype)
     near = [child * whole for child in children]
-    count, lean = within.to(dtype) + 1.0, whole * -0.75 + 1.0
+    count, far_weight = within.to(dtype) + 1.0, whole * -0.75 + 1.0
     # The child of a dead parent takes after the neighbour that it is joined to.
     reaches = shifted(onwards & live, axis, -1), onwards & shifted(live, axis, 1)
     share, far = torch.stack(near, axis) / count.unsqueeze(axis), [x * lean for x in reaches]
@@ -124,12 +124,12 @@ class Transfer:
             self._halvings.append(halving)
         self.children = 2 ** len(self._halvings)
 
-    def average(self, x: Tensor) -> Tensor:
+    def restrict(self, x: Tensor) -> Tensor:
         for axis, _, share, _, _ in self._halvings:
             x = (share * _paired(x, axis)).sum(axis)
         return x
 
-    def interpolate(self, x: Tensor) -> Tensor:
+    def prolong(self, x: Tensor) -> Tensor:
         for axis, size, _, near, far in self._halvings[::-1]:
             own = near[0] * x, near[1] * x
             first = own[0] + far[0] * (shifted(x, axis, -1) - own[0])
@@ -143,7 +143,7 @@ class Transfer:
             x = _woven(x, x, axis, size)
         return x
 
-    def interpolate_transposed(self, x: Tensor) -> Tensor:
+    def prolong_adjoint(self, x: Tensor) -> Tensor:
         for axis, _, _, near, far in self._halvings:
             first, second = _pairs(x, axis)
             own = near[0] * (1 - far[0]) * first + near[1] * (1 - far[1]) * second

@@ -182,10 +182,10 @@ class _Pictures:
             values, walls = self._within_walls(values, damaged, known)
             hole = hole & ~walls
         guess = None if self._inputs.guess is None else values
-        blind = self._fill(FillInputs(values, hole, walls, guess), self._unclamped)
+        joint = self._fill(FillInputs(values, hole, walls, guess), self._unclamped)
         filled_shares = _share(~known[:, 1:], known[:, :1]).to(values.dtype)
-        missed = values[:, 1:] - blind[:, 1:]
-        value = blind[:, 0] + regression.predicted(values, known[:, :1], missed, filled_shares)
+        missed = values[:, 1:] - joint[:, 1:]
+        value = joint[:, 0] + regression.predicted(values, known[:, :1], missed, filled_shares)
         if round:
             value = values[:, 0] + LENDING.relaxation * (value - values[:, 0])
         again = _share(damaged[:, 1:], grown(hole)).amax(1) > LENDING.repeated_above

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import passes, smooth
 from .arguments import FillSettings
-from .pyramid import Holding, Pyramid
+from .pyramid import DirichletRule, Pyramid
 from .steering import Coupling
 
 
@@ -17,14 +17,14 @@ class Method(NamedTuple):
     Attributes:
         solve: takes the field, the same with the guess in its damage, the levels, the passes, and
             how the channels steer together if they do.
-        holding: which coarse cells move.
+        dirichlet_rule: which coarse cells move.
         clamps: whether the fill stays within the known pixels' range.
         has_fixed_steps: whether `solve` can be traced, as its steps do not depend on the values.
         constants: for so many dimensions. The library gets them under their class's name.
     """
 
     solve: Callable[[Tensor, Tensor | None, Pyramid, int, Coupling], Tensor]
-    holding: Holding
+    dirichlet_rule: DirichletRule
     clamps: bool
     has_fixed_steps: bool
     constants: Callable[[int], NamedTuple]
@@ -33,21 +33,21 @@ class Method(NamedTuple):
 METHODS = {
     "steered": Method(
         passes.solve,
-        passes.HOLDING,
+        passes.DIRICHLET_RULE,
         clamps=True,
         has_fixed_steps=True,
         constants=passes.CONSTANTS.__getitem__,
     ),
     "joint": Method(
         passes.solve,
-        passes.HOLDING,
+        passes.DIRICHLET_RULE,
         clamps=True,
         has_fixed_steps=True,
         constants=lambda _: passes.JOINT,
     ),
     "smooth": Method(
         smooth.solve,
-        smooth.HOLDING,
+        smooth.DIRICHLET_RULE,
         clamps=False,
         has_fixed_steps=False,
         constants=smooth.constants_for,

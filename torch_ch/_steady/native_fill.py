@@ -15,7 +15,7 @@ from .._native.calls import as_structure, call_interruptibly, point_at, structur
 from .._native.images import Images, Note
 from .arguments import FillInputs, FillSettings
 from .methods import method_of
-from .pyramid import Holding
+from .pyramid import DirichletRule
 from .smooth import UNSETTLED
 from .tensor_fill import CONTRAST
 
@@ -30,7 +30,7 @@ class ChFill(ctypes.Structure):
     _fields_ = (
         *((name, c_int32) for name in ("passes", "tone", "clamps", "shares_tone")),
         ("tape_bytes", c_int64),
-        ("holding", structure_for(Holding)),
+        ("dirichlet_rule", structure_for(DirichletRule)),
         *((name, c_double) for name in ("contrast", "rounding")),
         ("spacing", c_double * 3),
         *((name, c_void_p) for name in ("steered", "smooth")),
@@ -122,7 +122,7 @@ def _run(
         method.clamps,
         settings.channels,
         TAPE_BYTES,
-        as_structure(method.holding),
+        as_structure(method.dirichlet_rule),
         CONTRAST,
         ROUNDING,
         (1.0,) * (3 - dims) + tuple(settings.spacing),

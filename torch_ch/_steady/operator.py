@@ -31,7 +31,7 @@ _NO_LENDING = (
 def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
     """Tensor code runs in the open if it is asked for, so that torch can fuse it, and where ONNX or
     forward mode needs it. Steps that depend on values stay inside the operator."""
-    if not route.runs_in_the_open(inputs, settings):
+    if not route.bypasses_operator(inputs, settings):
         return _operator(inputs, settings)
     if in_onnx_export() and route.is_traceable(inputs, settings):
         return _tensor_code(inputs, settings, damage_of(*inputs[:3]))[0]

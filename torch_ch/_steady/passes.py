@@ -2,7 +2,7 @@
 and surface energy both follow the image's own edges. csrc/cpu/steady/multigrid/ is its twin,
 and gpu/multigrid.py runs these passes too.
 
-A pass visits the levels from coarse to fine. A visit steers by the fill so far, and relaxes.
+A pass visits the levels from coarse to fine. On each it steers by the fill so far, and relaxes.
 """
 
 import math
@@ -12,29 +12,29 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from .grid import shifted
-from .pyramid import Holding, Level, Pyramid
+from .pyramid import DirichletRule, Level, Pyramid
 from .steering import STEERING, Coupling, Steering, blocks_of, steered_weights
 from .stencil import Stencil, isotropic_weights
 
 
-class Visit(NamedTuple):
+class Relaxation(NamedTuple):
     steps: int
     lowest: float  # the steps damp the spectrum from here to 1
-    tension: float  # kappa, on the finest level
+    kappa: float  # kappa, on the finest level
     eta: float = 0.0
     blurs: int = 1  # or 2
 
 
-class Visits(NamedTuple):
-    first: Visit
-    later: Visit
+class PerPass(NamedTuple):
+    first: Relaxation
+    later: Relaxation
 
 
 class Steered(NamedTuple):
-    finest: Visits
-    coarser: Visits
+    finest: PerPass
+    coarser: PerPass
     joint: int = False  # whether the channels steer together, and the first coarse level is thinned
-    tension_growth: float = 2.2  # from one level to the next coarser
+    kappa_growth: float = 2.2  # from one level to the next coarser
     growing_levels: int = 5
     twice_from: int = 3  # this level's part of a later pass is run twice, for wide holes
     overshoot: float = 1.2  # a coarse level's change falls short, as its rim is held still
@@ -43,18 +43,18 @@ class Steered(NamedTuple):
 
 def _unsteered(slack: float) -> Steered:
     """Steps without steering are cheap."""
-    visits = Visits(Visit(16, 11**-2, 2.0 * slack), Visit(27, 18**-2, 0.75 * slack))
-    return Steered(visits, visits)
+    per_pass = PerPass(Relaxation(16, 11**-2, 2.0 * slack), Relaxation(27, 18**-2, 0.75 * slack))
+    return Steered(per_pass, per_pass)
 
 
 # The first pass has only a rough start to steer by, so it trusts it less.
-_PLANE = Visits(Visit(11, 11**-2, 2.0, 0.25, 1), Visit(18, 18**-2, 0.75, 0.01, 2))
-_FINEST_JOINT = Visits(Visit(5, 7**-2, 2.0, 0.15, 1), Visit(14, 14**-2, 0.75, 0.01, 2))
+_PLANE = PerPass(Relaxation(11, 11**-2, 2.0, 0.25, 1), Relaxation(18, 18**-2, 0.75, 0.01, 2))
+_FINEST_JOINT = PerPass(Relaxation(5, 7**-2, 2.0, 0.15, 1), Relaxation(14, 14**-2, 0.75, 0.01, 2))
 
-# By the number of dimensions. Tension suits rough signals, but flattens a volume's holes.
+# By the number of dimensions. A high kappa suits rough signals, but flattens a volume's holes.
 CONSTANTS = {1: _unsteered(1.0), 2: Steered(_PLANE, _PLANE), 3: _unsteered(0.03)}
 JOINT = Steered(_FINEST_JOINT, _PLANE, joint=True)
-HOLDING = Holding(10.0)
+DIRICHLET_RULE = DirichletRule(10.0)
 
 
 class Multigrid(Protocol):
@@ -65,15 +65,17 @@ class Multigrid(Protocol):
     def first_pass(self, relax: Callable[[Tensor, int], Tensor]) -> Tensor: ...
     def restricted(self, u: Tensor, depth: int) -> Tensor: ...
     def corrected(self, u: Tensor, change: Tensor, overshoot: float, depth: int) -> Tensor: ...
-    def relaxed(self, u: Tensor, depth: int, visit: Visit) -> Tensor: ...
+    def relaxed(self, u: Tensor, depth: int, relaxation: Relaxation) -> Tensor: ...
 
 
 def run(multigrid: Multigrid, constants: Steered, guess: Tensor | None, passes: int) -> Tensor:
     def relax(u: Tensor, depth: int, *, later: bool = False) -> Tensor:
-        visits = constants.coarser if depth else constants.finest
-        visit = visits.later if later else visits.first
-        growth = math.pow(constants.tension_growth, min(depth, constants.growing_levels))
-        return multigrid.relaxed(u, depth, Visit(*visit[:2], visit.tension * growth, *visit[3:]))
+        per_pass = constants.coarser if depth else constants.finest
+        relaxation = per_pass.later if later else per_pass.first
+        growth = math.pow(constants.kappa_growth, min(depth, constants.growing_levels))
+        return multigrid.relaxed(
+            u, depth, Relaxation(*relaxation[:2], relaxation.kappa * growth, *relaxation[3:])
+        )
 
     def later_pass(u: Tensor, depth: int) -> Tensor:
         if depth + 1 < multigrid.coarsest:  # which is never relaxed, and so has no change to give
@@ -116,19 +118,19 @@ class _TensorMultigrid:
         return self._pyramid.first_pass(self._u, relax)
 
     def restricted(self, u: Tensor, depth: int) -> Tensor:
-        return self._transfers[depth].average(u)
+        return self._transfers[depth].restrict(u)
 
     def corrected(self, u: Tensor, change: Tensor, overshoot: float, depth: int) -> Tensor:
-        return u + self._moving[depth] * self._transfers[depth].interpolate(overshoot * change)
+        return u + self._moving[depth] * self._transfers[depth].prolong(overshoot * change)
 
-    def relaxed(self, u: Tensor, depth: int, visit: Visit) -> Tensor:
+    def relaxed(self, u: Tensor, depth: int, relaxation: Relaxation) -> Tensor:
         if depth in self._blocks:
             blocks = self._blocks[depth]
-            weights = steered_weights(u, blocks, visit.eta, visit.blurs, self._coupling)
+            weights = steered_weights(u, blocks, relaxation.eta, relaxation.blurs, self._coupling)
         else:
             weights = isotropic_weights(self._pyramid.levels[depth].grid, u.dtype)
-        stencil = Stencil(weights, self._moving[depth], visit.tension)
-        return stencil.relax(u, visit.steps, visit.lowest)
+        stencil = Stencil(weights, self._moving[depth], relaxation.kappa)
+        return stencil.relax(u, relaxation.steps, relaxation.lowest)
 
 
 def _thinned(level: Level, coarse: Level) -> Tensor:

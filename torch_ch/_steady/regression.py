@@ -94,8 +94,10 @@ def _slopes(products: Tensor, filled_shares: Tensor) -> Tensor:
     fitted = (slopes * cross).sum(-1)
     gain = (fitted + floor) / (fitted - (added * slopes.square()).sum(-1) + floor)
     explained = gain * fitted / own
-    trust = explained.square() / (explained.square() + (REGRESSION.chance * (1 - explained)) ** 2)
-    return slopes * (gain * trust)[..., None]
+    shrinkage = explained.square() / (
+        explained.square() + (REGRESSION.chance * (1 - explained)) ** 2
+    )
+    return slopes * (gain * shrinkage)[..., None]
 
 
 def sampled_blocks(x: Tensor) -> Tensor:

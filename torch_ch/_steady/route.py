@@ -10,7 +10,7 @@ from .gpu_loader import triton_kernel
 from .methods import METHODS, is_joint
 
 
-def runs_in_the_open(inputs: FillInputs, settings: FillSettings) -> bool:
+def bypasses_operator(inputs: FillInputs, settings: FillSettings) -> bool:
     if settings.tone == "labels" or inputs.image.numel() == 0:
         return False
     if in_forward_mode():
@@ -35,7 +35,7 @@ def forward_route(inputs: FillInputs, settings: FillSettings) -> Route:
 
 
 def backend_name(inputs: FillInputs, settings: FillSettings) -> str:
-    return "torch" if runs_in_the_open(inputs, settings) else _name(*_facts(inputs, settings))
+    return "torch" if bypasses_operator(inputs, settings) else _name(*_facts(inputs, settings))
 
 
 def _facts(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import ConvergenceError
-from .pyramid import Holding, Pyramid
+from .pyramid import DirichletRule, Pyramid
 from .stencil import Stencil, isotropic_weights
 
 
@@ -31,7 +31,9 @@ class Smooth(NamedTuple):
 
 
 CONSTANTS = Smooth()
-HOLDING = Holding(2.0**40)  # one known pixel holds a coarse cell as it holds a fine one
+DIRICHLET_RULE = DirichletRule(
+    2.0**40
+)  # one known pixel holds a coarse cell as it holds a fine one
 UNSETTLED = (
     "preset='smooth' did not converge; use preset='steered', which takes a fixed number of steps"
 )
@@ -72,9 +74,9 @@ class _System:
             if not moving.any():
                 return u * unit
             direction = estimate + torch.where(moving, energy / before, 0) * direction
-            image = self.apply(direction)
-            step = torch.where(moving, energy / dot(direction, image), 0)
-            u, residual, before = u + step * direction, residual - step * image, energy
+            product = self.apply(direction)
+            step = torch.where(moving, energy / dot(direction, product), 0)
+            u, residual, before = u + step * direction, residual - step * product, energy
         raise ConvergenceError(UNSETTLED)
 
     def _cycle(self, source: Tensor, depth: int) -> Tensor:
@@ -85,10 +87,10 @@ class _System:
         steps = CONSTANTS.coarser_steps if depth else CONSTANTS.finest_steps
         lowest = CONSTANTS.coarser_lowest if depth else CONSTANTS.finest_lowest
         u = relax(torch.zeros_like(source), steps, lowest, source)
-        left = down.interpolate_transposed(source * movable - self.apply(u, depth))
+        left = down.prolong_adjoint(source * movable - self.apply(u, depth))
         # Each level's operator is in units of its own finest spacing.
         scale = (down.coarse.finest / grid.finest) ** 4 / down.children
-        u = u + movable * down.interpolate(self._cycle(scale * left, depth + 1))
+        u = u + movable * down.prolong(self._cycle(scale * left, depth + 1))
         return relax(u, steps, lowest, source)
 
 

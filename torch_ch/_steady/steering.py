@@ -18,7 +18,7 @@ from .stencil import Weights
 
 
 class Steering(NamedTuple):
-    trust: float = 2.5  # the extra say of a block whose pixels are all held still
+    known_weight: float = 2.5  # the extra weight of a block whose pixels are all held still
     # Of the trace blurred again: a faint ripple beside a strong edge does not steer.
     trace_floor: float = 0.002
     # Of the checkerboard, which a block's gradient cannot see: times A's trace, and over it.
@@ -66,7 +66,7 @@ class Blocks(NamedTuple):
 
     grid: Grid
     whole: Tensor  # whether a block has all its edges
-    say: Tensor  # in the structure tensor
+    confidence: Tensor  # in the structure tensor
     walled: bool
 
 
@@ -76,7 +76,7 @@ def blocks_of(grid: Grid, movable: Tensor, *, walled: bool) -> Blocks:
     still = (~movable).to(_wide_dtype(movable))
     p00, p01, p10, p11 = _corners(still)
     held = p00 + p01 + p10 + p11
-    return Blocks(grid, whole, (held * (STEERING.trust / 4) + 1.0) * whole, walled)
+    return Blocks(grid, whole, (held * (STEERING.known_weight / 4) + 1.0) * whole, walled)
 
 
 def steered_weights(
@@ -141,8 +141,11 @@ def _structure(
         if may_be_differentiated(u):
             damping = (STEERING.largest_scale / coupling.scales.detach()).clamp(max=1) ** 2
             gx, gy = damped(gx, damping), damped(gy, damping)
-    said_x, said_y = gx * blocks.say, gy * blocks.say
-    products, whole = torch.stack([said_x * gx, said_x * gy, said_y * gy]), blocks.whole.to(wide)
+    weighted_x, weighted_y = gx * blocks.confidence, gy * blocks.confidence
+    products, whole = (
+        torch.stack([weighted_x * gx, weighted_x * gy, weighted_y * gy]),
+        blocks.whole.to(wide),
+    )
     if coupling.scales is not None:
         summed = products.sum(-3, keepdim=True)
         products = summed if coupling.shared is None else summed.where(coupling.shared, products)

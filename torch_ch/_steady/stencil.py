@@ -33,9 +33,9 @@ class Stencil:
     image has no weight, so it may lead anywhere.
     """
 
-    def __init__(self, weights: Weights, movable: Tensor, tension: float) -> None:
+    def __init__(self, weights: Weights, movable: Tensor, kappa: float) -> None:
         self._dims = dims = len(next(iter(weights)))
-        self._space, self._tension = movable.shape[-dims:], tension
+        self._space, self._kappa = movable.shape[-dims:], kappa
         strides = [math.prod(self._space[k + 1 :]) for k in range(dims)]
         self._jumps = [sum([a * b for a, b in zip(at, strides, strict=True)]) for at in weights]
         self._weights = ahead = tuple(x.flatten(-dims) for x in weights.values())
@@ -48,7 +48,7 @@ class Stencil:
             return diagonal * x + (sizes * _stacked(neighbours)).sum(-2)
 
         # Gershgorin's bound on each row puts the scaled operator's spectrum within [0, 1].
-        bound = magnitude(magnitude(moves) + tension * moves)
+        bound = magnitude(magnitude(moves) + kappa * moves)
         self._scale = moves / torch.where(bound > 0, bound, 1.0)
 
     def apply(self, u: Tensor) -> Tensor:
@@ -64,11 +64,11 @@ class Stencil:
         def step(
             u: Tensor, change: Tensor, momentum: Number, gain: Number, scale: Tensor, *edges: Tensor
         ) -> list[Tensor]:
-            excess = apply(u, *edges) if source is None else apply(u, *edges) - source
+            residual = apply(u, *edges) if source is None else apply(u, *edges) - source
             if isinstance(gain, Tensor):
-                change = momentum * change - gain * scale * excess
+                change = momentum * change - gain * scale * residual
             else:
-                change = torch.addcmul(momentum * change, scale, excess, value=-gain)
+                change = torch.addcmul(momentum * change, scale, residual, value=-gain)
             return [u + change, change]
 
         fixed = self._scale, *self._weights
@@ -78,7 +78,7 @@ class Stencil:
     def _apply(self, u: Tensor, *weights: Tensor) -> Tensor:
         in_place = not any(is_recorded(x) for x in (u, *weights))
         add_laplacian = self._add_in_place if in_place else self._added
-        potential = add_laplacian(self._tension * u, u, weights)
+        potential = add_laplacian(self._kappa * u, u, weights)
         return add_laplacian(torch.zeros_like(u), potential, weights)
 
     def _added(self, total: Tensor, x: Tensor, weights: Sequence[Tensor]) -> Tensor:
@@ -91,9 +91,9 @@ class Stencil:
     def _add_in_place(self, total: Tensor, x: Tensor, weights: Sequence[Tensor]) -> Tensor:
         """The same with fewer copies, where nothing records the operations."""
         for weight, jump in zip(weights, self._jumps, strict=True):
-            drop, own = x[..., :-jump] - x[..., jump:], weight[..., :-jump]
-            total[..., :-jump].addcmul_(own, drop)
-            total[..., jump:].addcmul_(own, drop, value=-1)
+            difference, own = x[..., :-jump] - x[..., jump:], weight[..., :-jump]
+            total[..., :-jump].addcmul_(own, difference)
+            total[..., jump:].addcmul_(own, difference, value=-1)
         return total
 
 

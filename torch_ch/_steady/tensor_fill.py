@@ -43,7 +43,7 @@ def tensor_fill(
             u, cut_off = peel(u, damaged, grid_of(live, settings.spacing))
         reached = damaged & ~cut_off
         grid = grid_of(live & ~cut_off if walled else live, settings.spacing)
-        pyramid = Pyramid(grid, reached, u.dtype, method.holding, walled=walled)
+        pyramid = Pyramid(grid, reached, u.dtype, method.dirichlet_rule, walled=walled)
         guess = None if guess is None else torch.where(reached, guess, u)
         widths = high * unit - low * unit
         coupling = (

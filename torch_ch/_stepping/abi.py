@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.checks import check_size
 from .._native.calls import attach
 from .potentials import Logarithmic
-from .problem import Method, Problem
+from .problem import Discretisation, Problem
 
 _FLAGS = "is_double dims sequential degenerate logarithmic stages max_iterations threads"
 _ARRAYS = (
@@ -36,7 +36,7 @@ def describe(problem: Problem, **outputs: Tensor | None) -> ChProblem:
     """The problem as the C structure. Outputs must be contiguous."""
     start = problem.start
     description = describe_shape(start.shape, start.dtype)
-    set_method(description, problem.method, problem.steps)
+    set_discretisation(description, problem.discretisation, problem.steps)
     inputs = {name: x for name, x in problem._asdict().items() if isinstance(x, Tensor)}
     for name, x in inputs.items():
         shape = (start.shape[0], len(problem.steps)) if name in ("epsilon", "dt") else start.shape
@@ -59,13 +59,15 @@ def describe_shape(shape: Sequence[int], dtype: torch.dtype) -> ChProblem:
     )
 
 
-def set_method(description: ChProblem, method: Method, steps: Sequence[int]) -> None:
-    description.sequential = method.scheme == "sequential"
-    description.dx = (1.0,) * (3 - len(method.dx)) + method.dx
+def set_discretisation(
+    description: ChProblem, discretisation: Discretisation, steps: Sequence[int]
+) -> None:
+    description.sequential = discretisation.scheme == "sequential"
+    description.dx = (1.0,) * (3 - len(discretisation.dx)) + discretisation.dx
     description.stages = len(steps)
     description.steps = (c_int64 * len(steps))(*steps)
     for name in ("degenerate", "tolerance", "max_iterations"):
-        setattr(description, name, getattr(method, name))
-    if isinstance(potential := method.potential, Logarithmic):
+        setattr(description, name, getattr(discretisation, name))
+    if isinstance(potential := discretisation.potential, Logarithmic):
         description.logarithmic = True
         description.theta, description.theta_c = potential.theta, potential.theta_c

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.pixels import in_working_dtype, working_dtype
 from .potentials import Potential, built_in
-from .problem import Method, Problem
+from .problem import Discretisation, Problem
 
 
 class Inputs(NamedTuple):
@@ -30,7 +30,7 @@ PER_STAGE = ("epsilon", "dt")
 
 
 class Settings(NamedTuple):
-    preset: str  # a key of recipes.RECIPES
+    preset: str  # a key of presets.PRESETS
     steps: Sequence[int]
     dx: Sequence[float]
     value_range: Sequence[float] | None
@@ -46,11 +46,11 @@ class Settings(NamedTuple):
     history: bool
     backend: str
 
-    def method(self) -> Method:
+    def discretisation(self) -> Discretisation:
         potential = self.potential
         if isinstance(potential, str):
             potential = built_in(potential, self.theta, self.theta_c)
-        return Method(
+        return Discretisation(
             tuple(self.dx),
             self.scheme,
             self.mobility,
@@ -100,4 +100,6 @@ def problem_of(chunk: Inputs, settings: Settings) -> Problem:
     """It starts from the image, and still needs a fidelity or movable cells."""
     image = in_working_dtype(chunk.image)
     epsilon, dt = chunk.epsilon.to(image.dtype), chunk.dt.to(image.dtype)
-    return Problem(image, None, None, epsilon, dt, None, tuple(settings.steps), settings.method())
+    return Problem(
+        image, None, None, epsilon, dt, None, tuple(settings.steps), settings.discretisation()
+    )

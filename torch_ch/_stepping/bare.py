@@ -19,7 +19,7 @@ def check(chunks: Iterable[Inputs], settings: Settings, batch: torch.Size) -> No
                 continue
             if not all(map(math.isfinite, extremes(field))):
                 raise ValueError(f"{name} has NaN or infinite values; replace them, or use inpaint")
-            if settings.method().bounded:
+            if settings.discretisation().bounded:
                 check_bounded(name, field)
 
 

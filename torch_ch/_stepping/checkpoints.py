@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from torch import Tensor
 
 Segment = tuple[int, ...]
-"""A stretch of a schedule, as the number of steps that it takes in each stage."""
+"""A part of a schedule, as the number of steps that it takes in each stage."""
 
 
 def segments_in_reverse(

@@ -28,8 +28,8 @@ class CpuBackend:
         return list(grads.values())
 
     def _solve(self, problem: Problem, description: abi.ChProblem) -> None:
-        method = problem.method
-        work = problem.start.numel() * sum(problem.steps) * (100 if method.bounded else 1)
+        discretisation = problem.discretisation
+        work = problem.start.numel() * sum(problem.steps) * (100 if discretisation.bounded else 1)
         call_interruptibly(self.library.ch_solve, description, work)
 
 

@@ -15,7 +15,7 @@ from . import abi
 from .checkpoints import Segment, segments_in_reverse
 from .cpu_backend import zero_gradients
 from .potentials import DoubleWell
-from .problem import Gradients, Method, Problem, Solution
+from .problem import Gradients, Discretisation, Problem, Solution
 from .tensor_backend import TensorBackend
 
 _SHARED_BYTES = 48 * 1024  # what every device gives a block without being asked
@@ -115,10 +115,10 @@ def checked_cuda_backend(device: torch.device) -> CudaBackend:
 def _self_test(library: ctypes.CDLL, device: torch.device) -> str | None:
     """Runs both kernels, forwards and in reverse, on a tiny problem."""
     field = torch.arange(70, dtype=torch.float32, device="cpu").sin().view(2, 5, 7)
-    method = Method((1.0, 1.0), "red_black", "constant", DoubleWell(), 1e-5, 24)
+    discretisation = Discretisation((1.0, 1.0), "red_black", "constant", DoubleWell(), 1e-5, 24)
     epsilon, dt = field.new_ones(2, 1), field.new_full((2, 1), 0.1)
     tensors = [x.to(device) for x in (field, -field, field.abs(), epsilon, dt)]
-    problem = Problem._make([*tensors, None, (2,), method])
+    problem = Problem._make([*tensors, None, (2,), discretisation])
 
     def results(backend: CudaBackend | TensorBackend) -> list[Tensor | None]:
         return [backend.forward(problem).phi, *backend.backward(problem, tensors[0], (True,) * 5)]

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .potentials import Potential
-from .problem import Method
+from .problem import Discretisation
 
 
 def divergence(flux: Tensor) -> Tensor:
@@ -34,18 +34,18 @@ class Lines(NamedTuple):
     epsilon: Tensor
     dt: Tensor
     dx: float
-    method: Method
+    discretisation: Discretisation
 
     def xi(self, u: Tensor) -> Tensor:
         both = u + self.v
         laplacians = divergence(both.diff()) / self.dx**2 + 2 * self.sides - self.side_weight * both
-        bulk = self.method.potential.convex_derivative(u) + self.explicit
+        bulk = self.discretisation.potential.convex_derivative(u) + self.explicit
         return bulk - self.epsilon**2 / 2 * laplacians
 
     def residual(self, u: Tensor) -> Tensor:
         rise = self.xi(u).diff()
         flux = rise
-        if self.method.degenerate:
+        if self.discretisation.degenerate:
             _, lower, upper = _upwind_factors(u, rise)
             flux = lower * upper * rise
         forcing = divergence(flux) / self.dx**2 + self.fidelity * (self.target - u)
@@ -58,12 +58,12 @@ class Lines(NamedTuple):
         conductance = tau * torch.ones_like(u[..., 1:])
         inner = pad(torch.ones_like(conductance), (1, 1))
         neighbours = inner[..., :-1] + inner[..., 1:]
-        curvature = self.method.potential.convex_curvature(u)
+        curvature = self.discretisation.potential.convex_curvature(u)
         slope = curvature + surface * self.side_weight + along * neighbours
 
         # Each face's flux, differentiated in the four cells that it depends on.
         by_lower, by_upper = -(slope[..., :-1] + along), slope[..., 1:] + along
-        if self.method.degenerate:
+        if self.discretisation.degenerate:
             rise = self.xi(u).diff()
             upwind, lower, upper = _upwind_factors(u, rise)
             conductance = conductance * lower * upper

@@ -21,8 +21,8 @@ class ChRestore(ctypes.Structure):
     _fields_ = (
         ("coarse_to_fine", c_int32),
         *((name, c_double) for name in ("confidence", "movable_below", "blown_up")),
-        ("treatment_from", c_double * 2),
-        ("treatments", c_double * 4 * 3),
+        ("mapping_from", c_double * 2),
+        ("mappings", c_double * 4 * 3),
         ("fidelity", c_void_p),
     )
 
@@ -53,7 +53,7 @@ def restore(
         attach(preset, fidelity=per_image(inputs.fidelity, *[1] * dims))
     report = image.new_empty((*batch, 2 + stages), dtype=dtype)
     problem = abi.describe_shape((batch.numel(), *image.shape[-dims:]), dtype)
-    abi.set_method(problem, settings.method(), settings.steps)
+    abi.set_discretisation(problem, settings.discretisation(), settings.steps)
     epsilon, dt = per_image(inputs.epsilon, stages), per_image(inputs.dt, stages)
     attach(problem, epsilon=epsilon, dt=dt, report=report)
     work = image.numel() * (1 + sum(settings.steps))

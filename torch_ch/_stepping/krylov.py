@@ -21,16 +21,18 @@ def bicgstab(apply: Operator, rhs: Tensor, tolerance: Tensor, limit: int) -> tup
         active = left > goal
         if not active.any():
             break
-        image = apply(direction)
-        alpha = _ratio(rho * active, _dot(shadow, image))
-        half = torch.addcmul(residual, alpha, image, value=-1)
-        half_image = apply(half)
-        omega = _ratio(_dot(half_image, half) * active, _dot(half_image, half_image))
+        product = apply(direction)
+        alpha = _ratio(rho * active, _dot(shadow, product))
+        half = torch.addcmul(residual, alpha, product, value=-1)
+        half_product = apply(half)
+        omega = _ratio(_dot(half_product, half) * active, _dot(half_product, half_product))
         x.addcmul_(alpha, direction).addcmul_(omega, half)
-        residual = torch.addcmul(half, omega, half_image, value=-1)
+        residual = torch.addcmul(half, omega, half_product, value=-1)
         left, next_rho = _dot(residual, residual), _dot(shadow, residual)
         beta = _ratio(next_rho * alpha, rho * omega)
-        direction = torch.addcmul(residual, beta, torch.addcmul(direction, omega, image, value=-1))
+        direction = torch.addcmul(
+            residual, beta, torch.addcmul(direction, omega, product, value=-1)
+        )
         rho = next_rho
     return x * scale, (left / first.clamp(min=tiny)).sqrt()
 

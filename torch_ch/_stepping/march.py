@@ -89,9 +89,9 @@ class Marcher:
         self.report = report if self.report is None else self.report.maximum(report)
 
     def _step_by_step(self, problem: Problem) -> Tensor:
-        phi, method = problem.start.clone(), problem.method
+        phi, discretisation = problem.start.clone(), problem.discretisation
         count, stages = problem.epsilon.shape
-        volume = math.prod(method.dx)
+        volume = math.prod(discretisation.dx)
         steps = torch.zeros(count, stages, dtype=torch.long, device=phi.device)
         worst = phi.new_zeros(count, 2)
         history = phi.new_full((count, sum(problem.steps) * self.keep_history, 2), torch.nan)
@@ -105,7 +105,9 @@ class Marcher:
                 self.record(worst)
                 change = (after - part.start).abs().flatten(1).sum(1) * volume
                 if self.keep_history:
-                    energy = free_energy(after, part.epsilon[:, stage], method.dx, method.potential)
+                    energy = free_energy(
+                        after, part.epsilon[:, stage], discretisation.dx, discretisation.potential
+                    )
                     position = sum(problem.steps[:stage]) + step
                     history[live, position] = torch.stack([change, energy], 1)
                 phi[live] = after

@@ -23,7 +23,7 @@ from .arguments import Inputs, Settings
 from .checks import warn_of_blow_up
 from .fused import ChRestore
 from .march import Marcher
-from .phase import Phase, Treatment, middle_and_half
+from .phase import Phase, WellMapping, middle_and_half
 
 _CONFIDENCE = 1.5
 _MOVABLE_BELOW = 0.24
@@ -33,9 +33,9 @@ _TWO_TONED = 0.75  # most MNIST digits lie above, and nearly all photographs bel
 _BILEVEL = 0.99
 # For grey, two-toned and bilevel images. The contrast narrows the diffuse interface to about a
 # pixel, without moving it.
-_GREY, _BINARY = Treatment(1 / 16, 1.0), Treatment(contrast=4.0)
-_TREATMENTS = {
-    "auto": (_GREY._replace(holds_samples=1.0), Treatment(), _BINARY),
+_GREY, _BINARY = WellMapping(1 / 16, 1.0), WellMapping(contrast=4.0)
+_MAPPINGS = {
+    "auto": (_GREY._replace(holds_samples=1.0), WellMapping(), _BINARY),
     "grey": (_GREY._replace(holds_samples=1.0), _GREY, _GREY),
     "binary": (_BINARY._replace(holds_samples=1.0), _BINARY, _BINARY),
 }
@@ -50,25 +50,25 @@ def run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool
         return marcher(phase.problem._replace(start=phi, movable=movable))
 
     phase = Phase(chunk, settings)
-    treatment = _treatment(phase, settings.tone)
-    data, guess = phase.data(treatment), phase.guess(treatment)
-    holds_samples = torch.as_tensor(treatment.holds_samples)
+    mapping = _mapping(phase, settings.tone)
+    data, guess = phase.data(mapping), phase.guess(mapping)
+    holds_samples = torch.as_tensor(mapping.holds_samples)
     start = _smooth_fill(data, phase.kept, holds_samples, relax) if guess is None else guess
     problem = phase.finest(data, start)
     phi = marcher(problem)
     if not only_gradient:
         space, given = list(range(1, phi.ndim)), phase.kept if guess is None else 1
-        before = ((problem.start - treatment.base) * given / treatment.amplitude).abs().amax(space)
-        after = ((phi - treatment.base) * phase.holes / treatment.amplitude).abs().amax(space)
+        before = ((problem.start - mapping.base) * given / mapping.amplitude).abs().amax(space)
+        after = ((phi - mapping.base) * phase.holes / mapping.amplitude).abs().amax(space)
         some_known = phase.known_range[0].flatten() < torch.inf
         if ((after > _BLOWN_UP * before.clamp(min=1)) & some_known).any():
             warn_of_blow_up(chunk, settings)
-    value = clamped(phase.to_value(phi, treatment), phase.low, phase.high)
+    value = clamped(phase.to_value(phi, mapping), phase.low, phase.high)
     return keep_known(chunk.image, value, phase.damaged)
 
 
 @torch.no_grad()
-def _treatment(phase: Phase, tone: str) -> Treatment:
+def _mapping(phase: Phase, tone: str) -> WellMapping:
     """By the known pixels' variance, as a share of the largest that their mean and range allow."""
     middle, half = middle_and_half(*phase.known_range)
     unit = ((phase.image - middle) / half).masked_fill(phase.damaged, 0).flatten(1)
@@ -76,8 +76,8 @@ def _treatment(phase: Phase, tone: str) -> Treatment:
     squared = (unit.sum(1) / count).square()
     share = (unit.square().sum(1) / count - squared) / (1 - squared)
     rows = (share >= _TWO_TONED).int() + (share >= _BILEVEL)
-    chosen = unit.new_tensor(_TREATMENTS[tone]).index_select(0, rows)
-    return Treatment._make(column.reshape(middle.shape) for column in chosen.unbind(1))
+    chosen = unit.new_tensor(_MAPPINGS[tone]).index_select(0, rows)
+    return WellMapping._make(column.reshape(middle.shape) for column in chosen.unbind(1))
 
 
 def _smooth_fill(
@@ -93,11 +93,11 @@ def _smooth_fill(
     weighted, weight = _restrict(weighted), _restrict(weight)
     phi = weighted / (weight + (weight == 0))
     largest = _LARGEST[len(space) - 1](weight.unsqueeze(1), 3, 1, 1).squeeze(1)
-    say = torch.where((largest > 0) & (largest < _MOVABLE_BELOW), weight / largest, weight)
-    confidence = (_CONFIDENCE * say).clamp(max=1)
+    relative = torch.where((largest > 0) & (largest < _MOVABLE_BELOW), weight / largest, weight)
+    confidence = (_CONFIDENCE * relative).clamp(max=1)
     if weight[0].numel() > 1 and confidence.min() < 1:
         phi = torch.lerp(_smooth_fill(weighted, weight, holds_samples, relax), phi, confidence)
-        movable = torch.where(holds_samples > 0, say, weight) < _MOVABLE_BELOW
+        movable = torch.where(holds_samples > 0, relative, weight) < _MOVABLE_BELOW
         if movable.any():
             phi = relax(phi, movable)
     fine = functional.interpolate(phi.unsqueeze(1), scale_factor=2, mode=_LINEAR[len(space) - 1])
@@ -112,7 +112,5 @@ def _restrict(x: Tensor) -> Tensor:
 
 
 def compiled(settings: Settings) -> ChRestore:
-    treatments = tuple(map(tuple, _TREATMENTS[settings.tone]))
-    return ChRestore(
-        True, _CONFIDENCE, _MOVABLE_BELOW, _BLOWN_UP, (_TWO_TONED, _BILEVEL), treatments
-    )
+    mappings = tuple(map(tuple, _MAPPINGS[settings.tone]))
+    return ChRestore(True, _CONFIDENCE, _MOVABLE_BELOW, _BLOWN_UP, (_TWO_TONED, _BILEVEL), mappings)

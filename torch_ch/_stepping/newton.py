@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .problem import Method
+from .problem import Discretisation
 
 
 class System(Protocol):
@@ -15,7 +15,7 @@ class System(Protocol):
     def v(self) -> Tensor: ...
 
     @property
-    def method(self) -> Method: ...
+    def discretisation(self) -> Discretisation: ...
 
     def residual(self, u: Tensor) -> Tensor: ...
 
@@ -36,14 +36,19 @@ class Root(NamedTuple):
 
 
 def error_after_step(
-    u: Tensor, step: Tensor, peak: Tensor, gain: Tensor, inexactness: Tensor, method: Method
+    u: Tensor,
+    step: Tensor,
+    peak: Tensor,
+    gain: Tensor,
+    inexactness: Tensor,
+    discretisation: Discretisation,
 ) -> Tensor:
     """`gain` bounds how far an error in xi moves u; `inexactness` is the linear solve's."""
     size = step.abs().amax(-1, keepdim=True)
     error = size * inexactness.clamp(min=1)
-    if method.bounded:
+    if discretisation.bounded:
         return error
-    change = method.potential.curvature_change(u, step, peak, size)
+    change = discretisation.potential.curvature_change(u, step, peak, size)
     return torch.minimum(error, size * (gain * change + inexactness))
 
 
@@ -52,21 +57,21 @@ def find_root(system: System, guess: Tensor) -> Root:
     return root if root.converged else _continue_in_dt(system, root)
 
 
-def _tries(method: Method) -> int:
+def _tries(discretisation: Discretisation) -> int:
     """Newton's iterations before dt is cut. Kinks and the singularity both slow it down."""
-    return 40 if method.bounded else 12
+    return 40 if discretisation.bounded else 12
 
 
-def _admit(u: Tensor, method: Method) -> Tensor:
-    return method.potential.admitted(u.clamp(-1, 1) if method.degenerate else u)
+def _admit(u: Tensor, discretisation: Discretisation) -> Tensor:
+    return discretisation.potential.admitted(u.clamp(-1, 1) if discretisation.degenerate else u)
 
 
 def _iterate(system: System, guess: Tensor) -> Root:
-    method = system.method
-    u = _admit(guess, method)
+    discretisation = system.discretisation
+    u = _admit(guess, discretisation)
     iterations = torch.zeros_like(u[..., :1])
     settled = torch.zeros_like(iterations, dtype=torch.bool)
-    for done in range(min(_tries(method), method.max_iterations)):
+    for done in range(min(_tries(discretisation), discretisation.max_iterations)):
         iterations += ~settled
         peak = u.abs().amax(-1, keepdim=True).clamp(min=1)
         step, error = system.newton_step(u, peak)
@@ -74,11 +79,11 @@ def _iterate(system: System, guess: Tensor) -> Root:
         moved = u - step
         # Newton can cycle between upwind directions, or stall against a bound. Some half steps
         # that bounce off the bounds free it.
-        if method.degenerate and done >= 8 and done % 8 < 2:
-            moved = u - step / 2 - 8 * (moved - _admit(moved, method))
-        moved, error = method.potential.safeguarded(u, step, moved, error)
-        u = _admit(moved, method)
-        settled = error <= method.tolerance
+        if discretisation.degenerate and done >= 8 and done % 8 < 2:
+            moved = u - step / 2 - 8 * (moved - _admit(moved, discretisation))
+        moved, error = discretisation.potential.safeguarded(u, step, moved, error)
+        u = _admit(moved, discretisation)
+        settled = error <= discretisation.tolerance
         if settled.all():  # the one wait for the device in an iteration
             return Root(u, iterations, error, True)
     return Root(u, iterations, error.masked_fill(~settled, torch.inf), False)
@@ -90,7 +95,7 @@ def _continue_in_dt(system: System, failed: Root) -> Root:
     reached = error.isfinite().to(error.dtype)
     anchor = torch.where(reached == 1, failed.u, system.v)
     stride, guess = torch.full_like(reached, 0.125), anchor
-    for _ in range(system.method.max_iterations // _tries(system.method) - 1):
+    for _ in range(system.discretisation.max_iterations // _tries(system.discretisation) - 1):
         share = (reached + stride).clamp(max=1)
         attempt = _iterate(system.shortened(share), guess)
         advanced = attempt.error.isfinite() & (reached < 1)
@@ -101,7 +106,7 @@ def _continue_in_dt(system: System, failed: Root) -> Root:
         reached = torch.where(advanced, share, reached)
         if (reached == 1).all():
             return Root(anchor, iterations, error, True)
-        if system.method.degenerate:
+        if system.discretisation.degenerate:
             # The path has folded back. Jump to the full dt, from a guess clear of the bounds.
             folded = (stride < reached / 64) & (reached < 1)
             stride, guess = stride.masked_fill(folded, 1), torch.where(folded, anchor / 2, anchor)

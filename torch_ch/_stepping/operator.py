@@ -20,7 +20,7 @@ from .cpu_backend import CpuBackend
 from .march import Marcher
 from .potentials import FromModule
 from .problem import Backend, Diverged
-from .recipes import RECIPES
+from .presets import PRESETS
 from .tensor_backend import TensorBackend
 
 
@@ -31,10 +31,10 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
         return new_outputs(inputs, settings)
     if isinstance(backend, CpuBackend) and not inputs.image.is_cpu:
         return on_host(forward, inputs, settings)
-    recipe = RECIPES[settings.preset]
-    if recipe.compiled and isinstance(backend, CpuBackend) and fused.covers(inputs, settings):
+    preset = PRESETS[settings.preset]
+    if preset.compiled and isinstance(backend, CpuBackend) and fused.covers(inputs, settings):
         with _naming_failures(inputs, settings, 0):
-            return fused.restore(backend.library, recipe.compiled(settings), inputs, settings)
+            return fused.restore(backend.library, preset.compiled(settings), inputs, settings)
     outputs = new_outputs(inputs, settings)
     chunks = _Chunks(inputs, settings, _chunk_cells(backend))
     result, report, history = map(chunks.flattened, outputs)
@@ -43,11 +43,11 @@ def forward(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor, Tensor]
         torch.is_grad_enabled() and not isinstance(settings.potential, str)
     ):
         values = (Inputs._make(x if x is None else x.detach() for x in own) for _, own in chunks)
-        recipe.check(values, settings, batch_shape(inputs.image, settings))
+        preset.check(values, settings, batch_shape(inputs.image, settings))
         for rows, chunk in chunks:
             marcher = Marcher(backend, settings.stop_tolerance, settings.history)
             with _naming_failures(inputs, settings, rows.start):
-                result[rows] = recipe.run(chunk, settings, marcher, False)
+                result[rows] = preset.run(chunk, settings, marcher, False)
             if marcher.report is not None:
                 report[rows, :2] = marcher.report
             taken = report.new_tensor(settings.steps) if marcher.steps is None else marcher.steps
@@ -94,7 +94,7 @@ def backward(
             }
             chunk = Inputs._make(x if x is None else x.detach() for x in chunk)._replace(**leaves)
             marcher = Marcher(backend, settings.stop_tolerance)
-            result = RECIPES[settings.preset].run(chunk, settings, marcher, True)
+            result = PRESETS[settings.preset].run(chunk, settings, marcher, True)
             if not result.requires_grad:
                 continue
             parts = torch.autograd.grad(

@@ -13,7 +13,7 @@ from .arguments import Inputs, Settings, problem_of
 from .problem import Problem
 
 
-class Treatment(NamedTuple):
+class WellMapping(NamedTuple):
     amplitude: float | Tensor = 1.0
     base: float | Tensor = 0.0
     contrast: float | Tensor = 1.0  # on the way back
@@ -44,16 +44,16 @@ class Phase:
         self.holes = self.damaged.to(self.image.dtype)
         self.kept = 1 - self.holes
 
-    def data(self, treatment: Treatment) -> Tensor:
+    def data(self, mapping: WellMapping) -> Tensor:
         """Zero in the damage."""
         known = torch.where(self.damaged, self.middle, self.image)
-        return self._to_phase(known, treatment) * self.kept
+        return self._to_phase(known, mapping) * self.kept
 
-    def guess(self, treatment: Treatment) -> Tensor | None:
+    def guess(self, mapping: WellMapping) -> Tensor | None:
         if self._chunk.guess is None:
             return None
         guess = torch.where(self.damaged, self._chunk.guess.to(self.image.dtype), self.middle)
-        return self._to_phase(guess, treatment)
+        return self._to_phase(guess, mapping)
 
     def finest(self, data: Tensor, fill: Tensor | None) -> Problem:
         """The damage starts from `fill`, or else from grey."""
@@ -63,10 +63,10 @@ class Phase:
         fidelity = self.kept * self._chunk.fidelity.to(data.dtype)
         return self.problem._replace(start=start, target=data, fidelity=fidelity)
 
-    def to_value(self, phi: Tensor, treatment: Treatment) -> Tensor:
-        unit = (phi - treatment.base) * (treatment.contrast / treatment.amplitude)
+    def to_value(self, phi: Tensor, mapping: WellMapping) -> Tensor:
+        unit = (phi - mapping.base) * (mapping.contrast / mapping.amplitude)
         value = torch.addcmul(self.middle, unit, self.half)
         return torch.where(self.known_range[0] == torch.inf, self.middle, value)
 
-    def _to_phase(self, value: Tensor, treatment: Treatment) -> Tensor:
-        return (value - self.middle) / self.half * treatment.amplitude + treatment.base
+    def _to_phase(self, value: Tensor, mapping: WellMapping) -> Tensor:
+        return (value - self.middle) / self.half * mapping.amplitude + mapping.base

@@ -97,7 +97,7 @@ def _warn_of_idle_fidelity(fields: Fields, preset: str) -> None:
 
 
 def plan(
-    recipe: str,
+    preset: str,
     options: Options,
     dx: Sequence[float],
     tolerance: float,
@@ -131,7 +131,7 @@ def plan(
             f"potential={potential!r}; use scheme='red_black' or 'sequential'"
         )
     settings = Settings(
-        preset=recipe,
+        preset=preset,
         steps=stages.steps,
         dx=dx,
         value_range=_options.checked_range(options.get("value_range")),

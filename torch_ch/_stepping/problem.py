@@ -11,7 +11,7 @@ PINNED = 1e18
 """A fidelity that holds a cell still to the last bit, and whose products stay finite in float32."""
 
 
-class Method(NamedTuple):
+class Discretisation(NamedTuple):
     """The equation and its discretisation."""
 
     dx: tuple[float, ...]
@@ -30,7 +30,7 @@ class Method(NamedTuple):
         """Whether the equation is defined for |phi| <= 1 only."""
         return self.degenerate or self.potential.is_bounded
 
-    def with_tensors(self, tensors: Sequence[Tensor]) -> "Method":
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Discretisation":
         """In place of those of the potential."""
         return self._replace(potential=self.potential.with_tensors(tensors))
 
@@ -49,15 +49,19 @@ class Problem(NamedTuple):
     dt: Tensor
     movable: Tensor | None
     steps: tuple[int, ...]
-    method: Method
+    discretisation: Discretisation
 
     def differentiable(self) -> tuple[Tensor | None, ...]:
         """What gradients reach: the fields in DIFFERENTIABLE, and the potential's tensors."""
-        return *(getattr(self, name) for name in DIFFERENTIABLE), *self.method.potential.tensors
+        return *(
+            getattr(self, name) for name in DIFFERENTIABLE
+        ), *self.discretisation.potential.tensors
 
     def with_differentiable(self, tensors: Sequence[Any]) -> "Problem":
         fields = dict(zip(DIFFERENTIABLE, tensors, strict=False))
-        return self._replace(**fields, method=self.method.with_tensors(tensors[len(fields) :]))
+        return self._replace(
+            **fields, discretisation=self.discretisation.with_tensors(tensors[len(fields) :])
+        )
 
     def images(self, index: Tensor | slice) -> "Problem":
         """The same problem for some of the images."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from . import banded
 from .equations import Lines
 from .newton import error_after_step
-from .problem import Method
+from .problem import Discretisation
 from .step import take_step
 
 
@@ -19,7 +19,7 @@ class _LineSystem(Lines):
         tau, along = self.dt / self.dx**2, self.epsilon**2 / (2 * self.dx**2)
         gain = torch.minimum(4 * tau, (tau / along).sqrt() / 2)
         roundoff = torch.finfo(u.dtype).eps * (1 + tau * (12 + 32 * along))
-        return step, error_after_step(u, step, peak, gain, roundoff, self.method)
+        return step, error_after_step(u, step, peak, gain, roundoff, self.discretisation)
 
     def solve_transposed(self, u: Tensor, rhs: Tensor) -> Tensor:
         return banded.solve(banded.transpose(self.jacobian(u)), rhs)
@@ -37,10 +37,10 @@ class _Group(NamedTuple):
 
 
 class SplitStepper:
-    def __init__(self, like: Tensor, method: Method) -> None:
-        self._method = method
+    def __init__(self, like: Tensor, discretisation: Discretisation) -> None:
+        self._discretisation = discretisation
         self._groups = {
-            axis: list(_groups(like, axis, method)) for axis in range(like.ndim - 1, 0, -1)
+            axis: list(_groups(like, axis, discretisation)) for axis in range(like.ndim - 1, 0, -1)
         }
 
     def __call__(
@@ -58,15 +58,15 @@ class SplitStepper:
                 v = field[:, lines]
                 system = _LineSystem(
                     v=v,
-                    explicit=self._method.potential.concave_derivative(v),
+                    explicit=self._discretisation.potential.concave_derivative(v),
                     sides=(field[:, neighbours] * weights).sum(2),
                     side_weight=weights.sum(1),
                     target=targets[:, lines],
                     fidelity=fidelities[:, lines],
                     epsilon=epsilon[:, None, None],
                     dt=dt[:, None, None],
-                    dx=self._method.dx[axis - 1],
-                    method=self._method,
+                    dx=self._discretisation.dx[axis - 1],
+                    discretisation=self._discretisation,
                 )
                 root = take_step(system, v)
                 report = report.maximum(torch.cat([root.iterations, root.error], -1).amax(1))
@@ -77,7 +77,7 @@ class SplitStepper:
         return phi, report, True
 
 
-def _groups(like: Tensor, axis: int, method: Method) -> Iterator[_Group]:
+def _groups(like: Tensor, axis: int, discretisation: Discretisation) -> Iterator[_Group]:
     """The lines along `axis` in the order they are solved, numbered by their other indices."""
     count = like[0].numel() // like.shape[axis]
     lines = torch.arange(count, device="cpu")
@@ -89,10 +89,10 @@ def _groups(like: Tensor, axis: int, method: Method) -> Iterator[_Group]:
         position = lines // stride % like.shape[other]
         for direction, inside in ((-1, position > 0), (1, position < like.shape[other] - 1)):
             neighbours.append(lines + direction * stride * inside)
-            weights.append(inside.to(like.dtype) / method.dx[other - 1] ** 2)
+            weights.append(inside.to(like.dtype) / discretisation.dx[other - 1] ** 2)
         parity += position
         stride *= like.shape[other]
-    order = parity % 2 if method.scheme == "red_black" else lines
+    order = parity % 2 if discretisation.scheme == "red_black" else lines
     sizes = order.bincount().tolist()
     tables = lines, torch.stack(neighbours, 1), torch.stack(weights, 1).unsqueeze(-1)
     ordered = (x[order.argsort(stable=True)].to(like.device).split(sizes) for x in tables)

@@ -44,15 +44,18 @@ class CahnHilliardStep(torch.autograd.Function):
 
 def take_step(system: Any, guess: Tensor) -> Root:
     """`system` is a named tuple."""
-    tensors = (*(x for x in system if isinstance(x, Tensor)), *system.method.potential.tensors)
-    system.method.potential.check_convex_over(system.v.detach())
+    tensors = (
+        *(x for x in system if isinstance(x, Tensor)),
+        *system.discretisation.potential.tensors,
+    )
+    system.discretisation.potential.check_convex_over(system.v.detach())
     root = Root(*CahnHilliardStep.apply(system, guess.detach(), *tensors))
     if root.converged:
-        system.method.potential.check_convex_over(root.u.detach())
+        system.discretisation.potential.check_convex_over(root.u.detach())
     return root
 
 
 def _with_tensors(system: Any, tensors: list[Tensor]) -> System:
     rest = iter(tensors)
     system = system._make(next(rest) if isinstance(x, Tensor) else x for x in system)
-    return system._replace(method=system.method.with_tensors(list(rest)))
+    return system._replace(discretisation=system.discretisation.with_tensors(list(rest)))

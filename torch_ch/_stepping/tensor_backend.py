@@ -40,8 +40,8 @@ class TensorBackend:
 def _run(problem: Problem) -> Solution:
     phi, target, fidelity = problem.with_fidelity()[:3]
     assert target is not None and fidelity is not None
-    unsplit = problem.method.scheme == "unsplit"
-    step = (UnsplitStepper if unsplit else SplitStepper)(phi, problem.method)
+    unsplit = problem.discretisation.scheme == "unsplit"
+    step = (UnsplitStepper if unsplit else SplitStepper)(phi, problem.discretisation)
     report = phi.new_zeros(len(phi), 2)
     for stage, count in enumerate(problem.steps):
         epsilon, dt = problem.epsilon[:, stage], problem.dt[:, stage]

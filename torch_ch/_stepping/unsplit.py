@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .krylov import Operator, bicgstab
 from .newton import error_after_step
-from .problem import Diverged, Method
+from .problem import Diverged, Discretisation
 from .step import take_step
 
 _KRYLOV_LIMIT = 3000
@@ -65,10 +65,10 @@ class _FieldSystem(NamedTuple):
     surface: Tensor  # epsilon^2 / 2
     dt: Tensor
     laplacian: _Laplacian
-    method: Method
+    discretisation: Discretisation
 
     def residual(self, u: Tensor) -> Tensor:
-        bulk = self.method.potential.convex_derivative(u) + self.explicit
+        bulk = self.discretisation.potential.convex_derivative(u) + self.explicit
         xi = bulk - self.surface * self.laplacian(u + self.v)
         return u - self.v - self.dt * (self.laplacian(xi) + self.fidelity * (self.target - u))
 
@@ -84,10 +84,12 @@ class _FieldSystem(NamedTuple):
         rhs = precondition(self.residual(u))
         size = rhs.abs().amax(-1, keepdim=True)
         gain = torch.minimum(laplacian.norm * self.dt, (self.dt / self.surface).sqrt() / 2)
-        wanted = torch.maximum(gain * size, self.method.tolerance / (2 * size)).clamp(max=0.1)
+        wanted = torch.maximum(gain * size, self.discretisation.tolerance / (2 * size)).clamp(
+            max=0.1
+        )
         forcing = (wanted / condition).clamp(min=10 * torch.finfo(u.dtype).eps)
         step, reached = bicgstab(apply, rhs, forcing, _KRYLOV_LIMIT)
-        error = error_after_step(u, step, peak, gain, reached * condition, self.method)
+        error = error_after_step(u, step, peak, gain, reached * condition, self.discretisation)
         return step, error.masked_fill(~(reached <= 0.5), torch.inf)
 
     def solve_transposed(self, u: Tensor, rhs: Tensor) -> Tensor:
@@ -99,7 +101,9 @@ class _FieldSystem(NamedTuple):
             eta = self.dt * laplacian(z)
             return mass * z - slope * eta + self.surface * laplacian(eta)
 
-        goal = torch.full_like(self.dt, max(self.method.tolerance, torch.finfo(u.dtype).eps) / 10)
+        goal = torch.full_like(
+            self.dt, max(self.discretisation.tolerance, torch.finfo(u.dtype).eps) / 10
+        )
         y, reached = bicgstab(apply, rhs, goal, _KRYLOV_LIMIT)
         stalled = ~(reached <= 100 * goal) & rhs.isfinite().all(-1, keepdim=True)
         if stalled.any():
@@ -111,7 +115,7 @@ class _FieldSystem(NamedTuple):
 
     def _linearised(self, u: Tensor) -> tuple[Tensor, Tensor, _Laplacian]:
         return (
-            self.method.potential.convex_curvature(u),
+            self.discretisation.potential.convex_curvature(u),
             1 + self.dt * self.fidelity,
             self.laplacian,
         )
@@ -143,9 +147,9 @@ class _FieldSystem(NamedTuple):
 
 
 class UnsplitStepper:
-    def __init__(self, like: Tensor, method: Method) -> None:
-        self._method = method
-        self._laplacian = _Laplacian(like, method.dx)
+    def __init__(self, like: Tensor, discretisation: Discretisation) -> None:
+        self._discretisation = discretisation
+        self._laplacian = _Laplacian(like, discretisation.dx)
         self._change: Tensor | float = 0.0  # the last step's is the next one's first guess
 
     def __call__(
@@ -154,9 +158,16 @@ class UnsplitStepper:
         """The next field, its report and whether it converged; `epsilon` and `dt` are (images,)."""
         v, target, fidelity = (x.flatten(1) for x in (phi, target, fidelity))
         surface = epsilon[:, None] ** 2 / 2
-        explicit = self._method.potential.concave_derivative(v)
+        explicit = self._discretisation.potential.concave_derivative(v)
         system = _FieldSystem(
-            v, explicit, target, fidelity, surface, dt[:, None], self._laplacian, self._method
+            v,
+            explicit,
+            target,
+            fidelity,
+            surface,
+            dt[:, None],
+            self._laplacian,
+            self._discretisation,
         )
         root = take_step(system, v + self._change)
         self._change = (root.u - v).detach()

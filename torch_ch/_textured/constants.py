@@ -12,7 +12,7 @@ class Patches(NamedTuple):
     damage_cost: float  # what a wholly damaged candidate adds to its cost
     distance_cost: float  # the same for one at the radius
     slope: float  # the linear share in the fall of the weights with the cost; the rest is cubic
-    trust: float  # a patch counts as this less its damaged share
+    confidence: float  # a patch counts as this less its damaged share
     oddest: float  # a patch with so many times its look-alikes' variance, as by a star, is left out
     level: float  # the variance of a patch's own mean, over that of its pixels
     span: float  # each channel's known range is scaled to this, far from both limits of a float

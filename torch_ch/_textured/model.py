@@ -18,8 +18,8 @@ _FAINTEST = (PATCHES.span / 255) ** 2
 def quadratics(region: Region, found: LookAlikes, round: Round) -> tuple[Tensor, Tensor]:
     """w C^-1 as (patches, pixels, pixels); that times u - mu, as (patches, pixels, channels)."""
     flat = region.flattened(found.starts)
-    trust = PATCHES.trust - region.shares.flatten()[found.starts]
-    weights = _weights(flat, trust, found.factors, round)
+    confidence = PATCHES.confidence - region.shares.flatten()[found.starts]
+    weights = _weights(flat, confidence, found.factors, round)
     deviations = flat - (weights[..., None] * flat).sum(2, keepdim=True)
     lent = deviations.gather(0, found.channels[None, ..., None].expand(1, *flat.shape[1:]))[0]
     scatter = (weights[..., None] * lent).mT @ lent
@@ -28,18 +28,18 @@ def quadratics(region: Region, found: LookAlikes, round: Round) -> tuple[Tensor,
     inverse = torch.linalg.inv(scatter / variance + PATCHES.level + ridge)
     squares, others = flat.detach().square().sum((0, 3)), weights[:, 1:]
     is_odd = squares[:, 0] * others.sum(1) > PATCHES.oddest * (others * squares[:, 1:]).sum(1)
-    precision = inverse * ((trust[:, 0] * ~is_odd)[:, None, None] * variance.rsqrt())
+    precision = inverse * ((confidence[:, 0] * ~is_odd)[:, None, None] * variance.rsqrt())
     precision = damped(precision, (variance / _FAINTEST).clamp(max=1))
     return precision, precision @ deviations[:, :, 0].permute(1, 2, 0)
 
 
-def _weights(flat: Tensor, trust: Tensor, factors: Tensor, round: Round) -> Tensor:
+def _weights(flat: Tensor, confidence: Tensor, factors: Tensor, round: Round) -> Tensor:
     """They fall to 0 at the last look-alike, so the result is the same whichever of two that tie
     is chosen."""
     costs = (flat - flat[:, :, :1]).square().sum((0, 3)) * factors
     bound = costs.amax(1, keepdim=True)
     left = (bound - costs) / bound.clamp_min(PATCHES.floor)
-    others = left * (PATCHES.slope + (1 - PATCHES.slope) * left.square()) * trust
+    others = left * (PATCHES.slope + (1 - PATCHES.slope) * left.square()) * confidence
     own = torch.full_like(bound, round.own_weight)
     weights = torch.cat([own, (others * (factors > 0))[:, 1:]], 1)
     damping = (bound / (_FAINTEST * flat.shape[-1])).clamp(max=1)

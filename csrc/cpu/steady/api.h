@@ -4,28 +4,28 @@
 
 #include "../../api.h"
 
-// `Visit` in torch_ch/_steady/passes.py.
-struct ChVisit {
+// `Relaxation` in torch_ch/_steady/passes.py.
+struct ChRelaxation {
   int32_t steps;
-  double lowest, tension, eta;
+  double lowest, kappa, eta;
   int32_t blurs;
 };
 
-// `Visits` in torch_ch/_steady/passes.py.
-struct ChVisits {
-  ChVisit first, later;
+// `PerPass` in torch_ch/_steady/passes.py.
+struct ChPerPass {
+  ChRelaxation first, later;
 };
 
 // `Steering` in torch_ch/_steady/steering.py.
 struct ChSteering {
-  double trust, trace_floor, damping, inverse_damping, faintest, largest_scale;
+  double known_weight, trace_floor, damping, inverse_damping, faintest, largest_scale;
 };
 
 // `Steered` in torch_ch/_steady/passes.py.
 struct ChSteered {
-  ChVisits finest, coarser;
+  ChPerPass finest, coarser;
   int32_t joint;
-  double tension_growth;
+  double kappa_growth;
   int32_t growing_levels, twice_from;
   double overshoot;
   ChSteering steering;
@@ -39,9 +39,9 @@ struct ChSmooth {
   double shortest_walled_step;
 };
 
-// `Holding` in torch_ch/_steady/pyramid.py.
-struct ChHolding {
-  double outweighed, solid, nothing_known;
+// `DirichletRule` in torch_ch/_steady/pyramid.py.
+struct ChDirichletRule {
+  double share_ratio, full_share, nothing_known;
 };
 
 enum ChTone : int32_t { kChAutoTone = 0, kChBinary = 1, kChGrey = 2 };
@@ -51,7 +51,7 @@ struct ChFill {
   int32_t passes, tone, clamps;
   int32_t shares_tone;  // whether a picture's channels are sharpened all or none
   int64_t tape_bytes;   // of steps that the backward pass of one picture may keep
-  ChHolding holding;
+  ChDirichletRule dirichlet_rule;
   double contrast, rounding;
   double spacing[3];
   const ChSteered* steered;  // this, or else `smooth`

@@ -1,9 +1,12 @@
 // The steady-state presets: surveys a batch, and shares out its pictures or their tiles.
 //
-// Planes of "steered" and "joint" go to picture_filler.h, which has three parts. pixels/ reads and
-// writes the caller's arrays, plan/ holds all that a mask decides, and multigrid/ solves on a plan.
-// To read them, start at brick.h, plan/plan.h and multigrid/passes.h. Signals, volumes and "smooth"
-// go to dense/, which stores every cell.
+// The solver is a multigrid with Chebyshev smoothing, steered by a structure tensor. Read:
+//   1. multigrid/passes.h     the cycles, on levels of any kind
+//   2. picture_filler.h       "steered" and "joint" on a plane, through the next three parts
+//   3. brick.h, plan/plan.h   how a level is stored, and all that a mask decides
+//   4. multigrid/relaxer.h    one level, by steering.h and then smoother.h; transfer.h joins levels
+//   5. pixels/picture.h       from the caller's arrays, and back
+//   6. dense/filler.h         signals, volumes and "smooth", which store every cell
 #include <memory>
 
 #include "dense/filler.h"
@@ -140,7 +143,7 @@ class Worker {
 template <class Pixel>
 bool survey_batch(Batch& batch, Team& team) {
   ChImages& images = batch.images;
-  std::vector<StretchReader<Pixel>> readers(team.size());
+  std::vector<ChunkReader<Pixel>> readers(team.size());
   const auto surveys = survey<Pixel>(images, team, false,
                                      [&](int64_t image, int64_t first, int64_t count, int rank) {
                                        return readers[rank].read(images, image, first, count);
@@ -156,7 +159,7 @@ bool survey_batch(Batch& batch, Team& team) {
       bool all = true;
       for (int64_t image = k; all && image < k + alike; ++image) {
         all = readers[rank].all_of(images, image,
-                                   [&](const Plane<Pixel>& plane, int64_t, int64_t count) {
+                                   [&](const PixelView<Pixel>& plane, int64_t, int64_t count) {
                                      return is_two_valued(plane, count, surveys[image]);
                                    });
       }

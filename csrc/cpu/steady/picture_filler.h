@@ -155,7 +155,7 @@ class PictureFiller final : public Filler {
   const ChFill& fill_;
   Team& team_;
   const Passes passes_;
-  Plan<T> plan_;
+  MaskPlan<T> plan_;
   int64_t planned_ = 0;  // the version of the damage
   Multigrid<T> multigrid_;
   std::vector<Tones<T>> tones_;

@@ -1,4 +1,4 @@
-// Finds the stretches of line that need solving, and groups them one to a vector lane.
+// Finds the runs of line that need solving, and groups them one to a vector lane.
 //
 // A line's equations reach two cells each way. So where known cells are held still, a run of
 // movable cells with two more at each end is a complete problem, and the rest is never touched.
@@ -15,20 +15,20 @@ namespace ch::stepping {
 
 constexpr int kReach = 2;
 
-struct Stretch {
+struct Run {
   int line, begin, end;
 };
 
-// The stretches along `axis` in lines [first, last), which share their outer index if axis < 2.
-inline void find_stretches(const Grid& grid, int axis, const uint8_t* movable, int first, int last,
-                           std::vector<Stretch>& found) {
+// The runs along `axis` in lines [first, last), which share their outer index if axis < 2.
+inline void find_runs(const Grid& grid, int axis, const uint8_t* movable, int first, int last,
+                      std::vector<Run>& found) {
   const int n = grid.size[axis];
   if (!movable) {
     for (int line = first; line < last; ++line) found.push_back({line, 0, n});
     return;
   }
   std::vector<int> latest(last - first, -1);
-  // Stretches that would overlap are merged, so no two of a colour share a cell.
+  // Runs that would overlap are merged, so no two of a colour share a cell.
   const auto include = [&](int line, int i) {
     int& open = latest[line - first];
     if (open < 0 || found[open].end <= i - kReach) {
@@ -61,7 +61,7 @@ inline void find_stretches(const Grid& grid, int axis, const uint8_t* movable, i
   }
 }
 
-// Stretches of one colour, padded to one length. Cell i of a lane is real if begin <= i < end;
+// Runs of one colour, padded to one length. Cell i of a lane is real if begin <= i < end;
 // the padding is held still and is never written.
 template <class V>
 struct Bundle {
@@ -76,7 +76,7 @@ struct Bundle {
     return origin + max(begin, min(end - 1, i + Indices{})) * stride;
   }
   CH_INLINE Indices is_real(int i) const { return (begin <= i) & (i < end) & used; }
-  Indices used;  // spare lanes repeat the last stretch
+  Indices used;  // spare lanes repeat the last run
 };
 
 // Few distinct lengths fill the lanes; close ones waste little on padding.
@@ -103,29 +103,28 @@ void make_bundles(const Grid& grid, int axis, const uint8_t* movable, Team& team
   team.for_each(bands.size(), [&](int64_t band, int) {
     const int skipped = static_cast<int>(band % bands_per_plane) * kLinesPerBand;
     const int first = static_cast<int>(band / bands_per_plane) * adjacent + skipped;
-    std::vector<Stretch> found, by_colour[2];
-    find_stretches(grid, axis, movable, first, first + std::min(kLinesPerBand, adjacent - skipped),
-                   found);
+    std::vector<Run> found, by_colour[2];
+    find_runs(grid, axis, movable, first, first + std::min(kLinesPerBand, adjacent - skipped),
+              found);
     const int inner = grid.size[Grid::inner_axis(axis)];
-    for (const Stretch& s : found)
-      by_colour[((s.line / inner) ^ (s.line % inner)) & 1].push_back(s);
+    for (const Run& s : found) by_colour[((s.line / inner) ^ (s.line % inner)) & 1].push_back(s);
     for (int colour = 0; colour < 2; ++colour) {
-      std::vector<Stretch>& stretches = by_colour[colour];
-      std::stable_sort(stretches.begin(), stretches.end(), [n](const Stretch& a, const Stretch& b) {
+      std::vector<Run>& runs = by_colour[colour];
+      std::stable_sort(runs.begin(), runs.end(), [n](const Run& a, const Run& b) {
         return padded_length(a.end - a.begin, n) > padded_length(b.end - b.begin, n);
       });
-      for (size_t k = 0; k < stretches.size(); k += kLanes) {
-        const int count = static_cast<int>(std::min<size_t>(kLanes, stretches.size() - k));
-        const Stretch* members = &stretches[k];
+      for (size_t k = 0; k < runs.size(); k += kLanes) {
+        const int count = static_cast<int>(std::min<size_t>(kLanes, runs.size() - k));
+        const Run* members = &runs[k];
         Bundle<V> bundle{};
         bundle.stride = static_cast<int>(grid.stride[axis]);
         for (int lane = 0; lane < count; ++lane) {
           bundle.length = std::max(bundle.length, members[lane].end - members[lane].begin);
         }
         for (int lane = 0; lane < kLanes; ++lane) {
-          const Stretch& s = members[std::min(lane, count - 1)];
+          const Run& s = members[std::min(lane, count - 1)];
           const LinePlace place = grid.place(axis, s.line);
-          // A stretch that ends at the wall must end where the bundle does.
+          // A run that ends at the wall must end where the bundle does.
           const int start = std::min(s.begin, n - bundle.length);
           bundle.origin[lane] = static_cast<int>(place.origin) + start * bundle.stride;
           bundle.begin[lane] = s.begin - start;

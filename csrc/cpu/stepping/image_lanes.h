@@ -71,7 +71,7 @@ class ImageLanes final : public Layout {
     return {{phi_.data(), span_ * sizeof(V)}, {change_.data(), span_ * grid_.dims() * sizeof(V)}};
   }
 
-  bool step(Moment now, void* memory) override {
+  bool step(StepIndex now, void* memory) override {
     V* tape = static_cast<V*>(memory);
     for (int axis = 2; axis >= grid_.first_axis; --axis) {
       if (now.stage != latest_stage_) coefficients_[axis] = coefficients_of(now.stage, axis);

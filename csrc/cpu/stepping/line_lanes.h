@@ -16,7 +16,7 @@ class LineLanes final : public Layout {
   static constexpr int kImages = 1;
 
   LineLanes(const ChProblem& p, Team& team)
-      : p_(p), grid_(p), solver_(LineSolver<V>::of(p)), team_(team), desks_(team.size()) {}
+      : p_(p), grid_(p), solver_(LineSolver<V>::of(p)), team_(team), workspaces_(team.size()) {}
 
   void load(int64_t image) override {
     image_ = image;
@@ -28,7 +28,7 @@ class LineLanes final : public Layout {
     change_.reserve(packed_);
     fidelity_.reserve(packed_);
     if (!movable) target_.reserve(packed_);
-    for_each_sweep([&](const Bundle<V>& bundle, Desk&) {
+    for_each_sweep([&](const Bundle<V>& bundle, Workspace&) {
       for (int i = 0; i < bundle.length; ++i) {
         const size_t cell = bundle.packed + i;
         const Indices at = bundle.at(i);
@@ -55,10 +55,10 @@ class LineLanes final : public Layout {
 
   void store() override {
     T* report = static_cast<T*>(p_.report) + image_ * kChReportSize;
-    for (const Desk& desk : desks_) {
+    for (const Workspace& workspace : workspaces_) {
       for (int lane = 0; lane < L::kCount; ++lane) {
-        report[kChIterations] = max(report[kChIterations], desk.worst.iterations[lane]);
-        report[kChResidual] = max(report[kChResidual], desk.worst.error[lane]);
+        report[kChIterations] = max(report[kChIterations], workspace.worst.iterations[lane]);
+        report[kChResidual] = max(report[kChResidual], workspace.worst.error[lane]);
       }
     }
     add_packed(grad_target_, p_.grad_target);
@@ -71,16 +71,17 @@ class LineLanes final : public Layout {
     return {{phi_, grid_.cells() * sizeof(T)}, {change_.data(), packed_ * sizeof(V)}};
   }
 
-  bool step(Moment now, void* memory) override {
+  bool step(StepIndex now, void* memory) override {
     V* tape = static_cast<V*>(memory);
     std::atomic<bool> converged{true};
     for (const Sweep& sweep : sweeps_) {
       const Coefficients<V> c = coefficients_of(now.stage, sweep.axis);
-      for_each_bundle(sweep, [&](const Bundle<V>& bundle, Desk& desk) {
+      for_each_bundle(sweep, [&](const Bundle<V>& bundle, Workspace& workspace) {
         if (!converged) return;
-        const Line<V> line = gather_line(sweep.axis, bundle, desk);
+        const Line<V> line = gather_line(sweep.axis, bundle, workspace);
         if (tape) std::copy_n(line.phi, line.length, tape + bundle.packed);
-        if (!keep_worst(desk.worst, solver_.solve[now.early](line, c, desk.work()), c.tolerance)) {
+        if (!keep_worst(workspace.worst, solver_.solve[now.early](line, c, workspace.work()),
+                        c.tolerance)) {
           converged = false;
         }
         write_cells(bundle, line.phi, phi_);
@@ -96,18 +97,19 @@ class LineLanes final : public Layout {
     for (auto sweep = sweeps_.rbegin(); sweep != sweeps_.rend(); ++sweep) {
       const Coefficients<V> c = coefficients_of(stage, sweep->axis);
       stage_parts_.assign(sweep->bundles.size(), StageGradient<V>{});
-      for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk& desk) {
-        const Line<V> line = gather_line(sweep->axis, bundle, desk);
+      for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Workspace& workspace) {
+        const Line<V> line = gather_line(sweep->axis, bundle, workspace);
         rewind(line, tape + bundle.packed, 1);
-        LineGradient<V> grad{desk.grad.data(), nullptr, nullptr};
+        LineGradient<V> grad{workspace.grad.data(), nullptr, nullptr};
         if (p_.movable) grad.target = grad.phi;
         if (p_.grad_target) grad.target = &grad_target_[bundle.packed];
         if (p_.grad_fidelity) grad.fidelity = &grad_fidelity_[bundle.packed];
         read_own(bundle, grad_phi, grad.phi);
         for (int i = 0; i < line.length; ++i) grad.phi[i] *= ones_where<V>(bundle.is_real(i));
-        stage_parts_[&bundle - sweep->bundles.data()] = solver_.reverse(line, c, grad, desk.work());
+        stage_parts_[&bundle - sweep->bundles.data()] =
+            solver_.reverse(line, c, grad, workspace.work());
         for (int i = 0; i < line.length; ++i) {
-          grad_sides_[bundle.packed + i] = desk.work()(kSideGradientSlot, i);
+          grad_sides_[bundle.packed + i] = workspace.work().side_gradient(i);
         }
         write_cells(bundle, line.phi, phi_);
         write_cells(bundle, grad.phi, grad_phi);
@@ -116,8 +118,8 @@ class LineLanes final : public Layout {
       // Two lines share a neighbour, so each side has a round of its own.
       for (int j = 0; j < grid_.sides(); ++j) {
         const T weight = side_weight(sweep->axis, j);
-        for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Desk& desk) {
-          add(bundle, bundle.side[j], weight, &grad_sides_[bundle.packed], grad_phi, desk);
+        for_each_bundle(*sweep, [&](const Bundle<V>& bundle, Workspace& workspace) {
+          add(bundle, bundle.side[j], weight, &grad_sides_[bundle.packed], grad_phi, workspace);
         });
       }
       for (const StageGradient<V>& part : stage_parts_) {
@@ -145,7 +147,7 @@ class LineLanes final : public Layout {
   };
 
   // What one thread works on.
-  struct Desk {
+  struct Workspace {
     Buffer<V> phi, sides, grad, scratch;
     Outcome<V> worst;
     Scratch<V> work() const { return {scratch.data(), {}}; }
@@ -174,11 +176,11 @@ class LineLanes final : public Layout {
         sweeps_.push_back(std::move(sweep));
       }
     }
-    for (Desk& desk : desks_) {
-      for (Buffer<V>* buffer : {&desk.phi, &desk.sides, &desk.grad})
+    for (Workspace& workspace : workspaces_) {
+      for (Buffer<V>* buffer : {&workspace.phi, &workspace.sides, &workspace.grad})
         buffer->assign_zeros(longest + L::kCount);
-      desk.scratch.reserve(longest * kScratchSlots);
-      desk.worst = Outcome<V>{};
+      workspace.scratch.reserve(longest * kScratchSlots);
+      workspace.worst = Outcome<V>{};
     }
   }
 
@@ -187,7 +189,7 @@ class LineLanes final : public Layout {
     team_.for_each(sweep.task_ends.size(), [&](int64_t task, int rank) {
       if (cancelled(p_)) return;
       for (size_t k = task ? sweep.task_ends[task - 1] : 0; k < sweep.task_ends[task]; ++k) {
-        visit(sweep.bundles[k], desks_[rank]);
+        visit(sweep.bundles[k], workspaces_[rank]);
       }
     });
   }
@@ -217,16 +219,16 @@ class LineLanes final : public Layout {
   }
 
   // The sides are summed as they are gathered, so the line has one side, of weight one.
-  Line<V> gather_line(int axis, const Bundle<V>& bundle, Desk& desk) const {
+  Line<V> gather_line(int axis, const Bundle<V>& bundle, Workspace& workspace) const {
     Line<V> line{};
     line.length = bundle.length;
     line.stride = 1;
-    line.phi = desk.phi.data();
+    line.phi = workspace.phi.data();
     line.change = &change_[bundle.packed];
     line.fidelity = &fidelity_[bundle.packed];
     line.target = p_.movable ? line.phi : &target_[bundle.packed];
     line.sides = 2;
-    line.side[0] = line.side[1] = desk.sides.data();
+    line.side[0] = line.side[1] = workspace.sides.data();
     line.weight[0] = splat<V>(1);
     Sources<V> sides;
     sides.count = grid_.sides();
@@ -237,7 +239,7 @@ class LineLanes final : public Layout {
       line.total_weight += sides.weight[j] * ones_where<V>(sides.present[j]);
     }
     read_own(bundle, phi_, line.phi);
-    read_cells(bundle, sides, phi_, desk.sides.data());
+    read_cells(bundle, sides, phi_, workspace.sides.data());
     return line;
   }
 
@@ -247,14 +249,14 @@ class LineLanes final : public Layout {
 
   // To the cells at `offset` from the bundle's. It is the same in every lane, or zero at a wall.
   static void add(const Bundle<V>& bundle, Indices offset, T weight, const V* values, T* field,
-                  Desk& desk) {
+                  Workspace& workspace) {
     Bundle<V> moved = bundle;
     moved.used &= offset != 0;
     int common = 0;
     for (int lane = 0; lane < L::kCount; ++lane) common = moved.used[lane] ? offset[lane] : common;
     if (!common) return;
     moved.origin += common;
-    V* sum = desk.grad.data();
+    V* sum = workspace.grad.data();
     read_cells(bundle, Sources<V>{1, {offset}, {moved.used}, {1}}, field, sum);
     for (int i = 0; i < bundle.length; ++i) sum[i] += weight * values[i];
     write_cells(moved, sum, field);
@@ -262,8 +264,8 @@ class LineLanes final : public Layout {
 
   void add_packed(const Buffer<V>& packed, void* field) {
     if (!field) return;
-    for_each_sweep([&](const Bundle<V>& bundle, Desk& desk) {
-      V* sum = desk.grad.data();
+    for_each_sweep([&](const Bundle<V>& bundle, Workspace& workspace) {
+      V* sum = workspace.grad.data();
       read_own(bundle, in_image<T>(field), sum);
       for (int i = 0; i < bundle.length; ++i) sum[i] += packed[bundle.packed + i];
       write_cells(bundle, sum, in_image<T>(field));
@@ -274,7 +276,7 @@ class LineLanes final : public Layout {
   const Grid grid_;
   const LineSolver<V> solver_;
   Team& team_;
-  std::vector<Desk> desks_;
+  std::vector<Workspace> workspaces_;
   std::vector<Sweep> sweeps_;
   std::vector<StageGradient<V>> stage_parts_;  // per bundle, to be summed in a fixed order
   int64_t image_ = 0;

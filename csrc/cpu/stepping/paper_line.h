@@ -10,9 +10,6 @@
 
 namespace ch::stepping {
 
-// In the scratch. kStep holds the reduced residual until it holds the step.
-enum PaperSlot { kUpperBand, kInversePivot, kStep, kLowerBand };
-
 template <class V>
 struct Step {
   V size, peak;  // the largest change, and the largest value before it but at least 1
@@ -24,7 +21,7 @@ CH_INLINE V substitute_back(int length, Scratch<V> work, Take take) {
   V x1{}, x2{}, size{};
 #pragma GCC unroll 2
   for (int i = length - 1; i >= 0; --i) {
-    const V x = work(kStep, i) - work(kInversePivot, i) * x2 - work(kUpperBand, i) * x1;
+    const V x = work.reduced(i) - work.inverse_pivot(i) * x2 - work.upper1(i) * x1;
     take(i, x);
     size = Lanes<V>::max_magnitude(size, x);
     x2 = x1;
@@ -50,7 +47,7 @@ CH_INLINE Step<V> paper_update(const Line<V>& line, const Coefficients<V>& c, Sc
   const V *const side0 = line.side[0], *const side1 = line.side[1];
   const V bulk = c.inverse_along, inertia = c.inertia, rate = c.dt * inertia;
   const V across = c.surface * bulk, self = across * line.total_weight + 2;
-  const V pull0 = 2 * across * line.weight[0], pull1 = 2 * across * line.weight[1];
+  const V coupling0 = 2 * across * line.weight[0], coupling1 = 2 * across * line.weight[1];
   const V curvature = -3 * bulk, flat_band = -self - 2, flat_diagonal = inertia - 2;
 
   V peak = splat<V>(1);
@@ -61,26 +58,26 @@ CH_INLINE Step<V> paper_update(const Line<V>& line, const Coefficients<V>& c, Sc
   const auto cell = [&](int i, const Point& p, V neighbour_sums) CH_LAMBDA {
     const V square = p.u * p.u;
     peak = Lanes<V>::max_magnitude(peak, p.u);
-    const V surface =
-        self * p.sum - neighbour_sums - pull0 * side0[i * stride] - pull1 * side1[i * stride];
+    const V surface = self * p.sum - neighbour_sums - coupling0 * side0[i * stride] -
+                      coupling1 * side1[i * stride];
     return Cell{p.u, (square * p.u - p.v) * bulk + surface, curvature * square + flat_band};
   };
   // Crout's elimination, as in line.h. The second upper band of U is the inverse pivot.
   V upper{}, earlier_upper{}, inverse{}, earlier_inverse{}, y1{}, y2{};
   const auto eliminate = [&](int i, V u, V lower, V diagonal, V raw_upper, V flow) CH_LAMBDA {
-    const V pull = rate * fidelity[i * stride];
-    const V residual = inertia * change[i * stride] + (pull * (u - target[i * stride]) + flow);
+    const V forcing = rate * fidelity[i * stride];
+    const V residual = inertia * change[i * stride] + (forcing * (u - target[i * stride]) + flow);
     lower -= earlier_upper;
-    if constexpr (kKeeps) work(kLowerBand, i) = lower;
-    const V pivot = (diagonal + pull - earlier_inverse) - lower * upper;
+    if constexpr (kKeeps) work.lower1(i) = lower;
+    const V pivot = (diagonal + forcing - earlier_inverse) - lower * upper;
     raw_upper -= lower * inverse;
     earlier_upper = upper;
     earlier_inverse = inverse;
-    work(kInversePivot, i) = inverse = kEstimates ? Lanes<V>::estimated_inverse(pivot) : 1 / pivot;
-    work(kUpperBand, i) = upper = raw_upper * inverse;
+    work.inverse_pivot(i) = inverse = kEstimates ? Lanes<V>::estimated_inverse(pivot) : 1 / pivot;
+    work.upper1(i) = upper = raw_upper * inverse;
     const V y = (residual - y2 - lower * y1) * inverse;
     y2 = y1;
-    work(kStep, i) = y1 = y;
+    work.reduced(i) = y1 = y;
   };
 
   // Beyond a wall, a cell is its own neighbour.
@@ -110,7 +107,7 @@ CH_INLINE Step<V> paper_update(const Line<V>& line, const Coefficients<V>& c, Sc
   eliminate(n - 1, last.u, band_before + 1, inertia - last.band - 1, V{}, rise);
 
   const V size = substitute_back(n, work, [=](int i, V x) CH_LAMBDA {
-    if constexpr (kKeeps) work(kStep, i) = x;
+    if constexpr (kKeeps) work.step(i) = x;
     change[i * stride] -= x;
   });
   return {size, peak};
@@ -125,15 +122,15 @@ CH_INLINE V correct_update(const Line<V>& line, const Coefficients<V>& c, Scratc
   V *const phi = line.phi, *const change = line.change;
   const V three = 3 * c.inverse_along, two = 2 * c.inverse_along;
   const auto left_over = [=](int i) CH_LAMBDA {
-    const V x = work(kStep, i);
+    const V x = work.step(i);
     return x * x * (three * (phi[i * stride] + change[i * stride]) + two * x);
   };
   V here = left_over(0), rise{}, y1{}, y2{};
   for (int i = 0; i < n; ++i) {
     const V ahead = i + 1 < n ? left_over(i + 1) : here, next_rise = ahead - here;
-    const V y = (rise - next_rise - y2 - work(kLowerBand, i) * y1) * work(kInversePivot, i);
+    const V y = (rise - next_rise - y2 - work.lower1(i) * y1) * work.inverse_pivot(i);
     y2 = y1;
-    work(kStep, i) = y1 = y;
+    work.reduced(i) = y1 = y;
     rise = next_rise;
     here = ahead;
   }

@@ -24,14 +24,14 @@ Scaling<T> scaling_for(const Survey<T>& known, const ChImages& images, const ChR
   const Interval<T> range = known.range(images);
   const double mean = known.sum / known.count;
   const double share = (known.sum_of_squares / known.count - mean * mean) / (1 - mean * mean);
-  const double* treatment =
-      preset.treatments[(share >= preset.treatment_from[0]) + (share >= preset.treatment_from[1])];
+  const double* mapping =
+      preset.mappings[(share >= preset.mapping_from[0]) + (share >= preset.mapping_from[1])];
   const T middle = range.middle(), half = range.half();
   const T furthest = max(std::abs(known.high - middle), std::abs(known.low - middle)) / half;
-  const T amplitude = treatment[0], base = treatment[1], contrast = treatment[2];
+  const T amplitude = mapping[0], base = mapping[1], contrast = mapping[2];
   const T blown_up = preset.blown_up * amplitude * max<T>(1, furthest);
   return {middle,    half,       amplitude, base,          contrast,
-          range.low, range.high, blown_up,  known.blank(), treatment[3] > 0};
+          range.low, range.high, blown_up,  known.blank(), mapping[3] > 0};
 }
 
 template <class T>

@@ -11,7 +11,7 @@
 
 namespace ch::stepping {
 
-struct Moment {
+struct StepIndex {
   int stage;
   bool early;  // in its stage
 };
@@ -19,7 +19,7 @@ struct Moment {
 // The model is chosen once a call, so the layouts are compiled once and not once per model.
 template <class V>
 struct LineSolver {
-  // By Moment::early.
+  // By StepIndex::early.
   Outcome<V> (*solve[2])(const Line<V>&, const Coefficients<V>&, Scratch<V>);
   StageGradient<V> (*reverse)(const Line<V>&, const Coefficients<V>&, const LineGradient<V>&,
                               Scratch<V>);
@@ -66,7 +66,7 @@ class Layout {
   virtual void load(int64_t first_image) = 0;
   virtual void store() = 0;
   // Returns whether every line converged. `tape` is null, or has room for `tape_bytes`.
-  virtual bool step(Moment now, void* tape) = 0;
+  virtual bool step(StepIndex now, void* tape) = 0;
   // A layout that only runs forwards leaves these three alone.
   virtual void reverse_step(int /*stage*/, const void* /*tape*/) {}
   virtual size_t tape_bytes() const { return 0; }
@@ -119,14 +119,14 @@ class Schedule {
       if (k < checkpoints) copy_state(k, false);
       if (!advance(boundary(k), boundary(k + 1), tape_.data())) return false;
       for (int64_t step = boundary(k + 1) - 1; step >= boundary(k); --step) {
-        layout_.reverse_step(moment_of(step).stage, tape_.data() + (step - boundary(k)) * per_step);
+        layout_.reverse_step(index_of(step).stage, tape_.data() + (step - boundary(k)) * per_step);
         if (cancelled(p_)) return false;
       }
     }
     return true;
   }
 
-  Moment moment_of(int64_t step) const {
+  StepIndex index_of(int64_t step) const {
     constexpr int kEarlySteps = 9;
     int stage = 0;
     while (step >= p_.steps[stage]) step -= p_.steps[stage++];
@@ -135,7 +135,7 @@ class Schedule {
 
   bool advance(int64_t begin, int64_t end, char* tape) {
     for (int64_t step = begin; step < end; ++step) {
-      if (!layout_.step(moment_of(step), tape) || cancelled(p_)) return false;
+      if (!layout_.step(index_of(step), tape) || cancelled(p_)) return false;
       if (tape) tape += layout_.tape_bytes();
     }
     return true;

@@ -58,7 +58,7 @@ class TurnedLanes final : public Layout {
     });
   }
 
-  bool step(Moment now, void*) override {
+  bool step(StepIndex now, void*) override {
     const auto at_stage = [&](const void* all) {
       return splat<V>(static_cast<const T*>(all)[image_ * p_.stages + now.stage]);
     };

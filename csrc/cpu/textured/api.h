@@ -10,7 +10,7 @@ struct ChRound {
 
 struct ChPatches {
   int32_t radius, tile, halo;
-  double damage_cost, distance_cost, slope, trust, oddest, level, span, floor;
+  double damage_cost, distance_cost, slope, confidence, oddest, level, span, floor;
 };
 
 struct ChTexture {

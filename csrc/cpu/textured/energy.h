@@ -147,7 +147,7 @@ class Energy {
     }
   }
 
-  void apply(const Bundle& bundle, const T* solution, T* excess) {
+  void apply(const Bundle& bundle, const T* solution, T* residual) {
     const int count = bundle.count, *members = &members_[bundle.first_number];
     V x[kMost], y[kMost];
     for (int lane = 0; lane < kLanes; ++lane) {
@@ -172,7 +172,7 @@ class Energy {
       for (int j = 0; j < i; ++j) a += row[j] * x[j], y[j] += row[j] * x[i];
       y[i] = a;
     }
-    scatter(y, members, count, excess);
+    scatter(y, members, count, residual);
   }
 
   const ChPatches& constants_;

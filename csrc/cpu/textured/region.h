@@ -130,7 +130,7 @@ class Region {
     }
   }
 
-  // The lattice's points along one axis whose patches touch the stretch from `begin` to `end`.
+  // The lattice's points along one axis whose patches touch the run from `begin` to `end`.
   static void lattice(int64_t begin, int64_t end, int64_t size, const ChRound& round,
                       std::vector<int64_t>& points) {
     points.clear();

@@ -180,7 +180,7 @@ class Search {
     }
     count = found;
     candidates[0] = kCentre * kSearch + kCentre;
-    const T trust = constants_.trust, inverse = 1 / max(bound, T(constants_.floor));
+    const T confidence = constants_.confidence, inverse = 1 / max(bound, T(constants_.floor));
     const T slope = constants_.slope;
     const T *shares = region.shares() + corner, *squares = region.squares() + corner;
     const int stride = region.stride, own = kCentre * stride + kCentre;
@@ -188,10 +188,10 @@ class Search {
     for (int j = 1; j < found; ++j) {
       const unsigned k = candidates[j], at = k / kSearch * stride + k % kSearch;
       const T left = (bound - costs_[k]) * inverse;
-      sum += weights[j] = left * (slope + (1 - slope) * left * left) * (trust - shares[at]);
+      sum += weights[j] = left * (slope + (1 - slope) * left * left) * (confidence - shares[at]);
       usual += weights[j] * squares[at];
     }
-    own_trust = squares[own] * sum > constants_.oddest * usual ? 0 : trust - shares[own];
+    own_trust = squares[own] * sum > constants_.oddest * usual ? 0 : confidence - shares[own];
     weights[0] = own_weight;
     const T scale = 1 / (sum + own_weight);
     for (int j = 0; j < found; ++j) weights[j] *= scale;

@@ -1,4 +1,10 @@
 // The textured preset's rounds: surveys a batch, and shares out the tiles that have damage.
+//
+// Each round lowers the energy of the patches under Gaussian models, as in non-local Bayes. Read:
+//   1. picture.h, region.h   the pixels, and what one tile reads of them
+//   2. search.h              the patches that are similar to a damaged one
+//   3. model.h, factor.h     their Gaussian, and its Cholesky factor
+//   4. energy.h              the quadratic energy, and Chebyshev's steps on it
 #include <memory>
 
 #include "energy.h"
@@ -53,7 +59,7 @@ void texture_images(ChImages& images, ChTexture& texture) {
     picture = {{0, 0, images.size[1], images.size[2]}, texture.patches.tile, sizeof(Pixel), {}, {}};
     bool two_valued = texture.spares_two_tones;
     for (int64_t image = k * channels; image < (k + 1) * channels; ++image) {
-      const Plane<Pixel> plane(images, image);
+      const PixelView<Pixel> plane(images, image);
       const Interval<T> own = surveys[image].own_range();
       const double half = own.high / 2 - own.low / 2, most = std::numeric_limits<T>::max();
       const T scale = half > 0 ? min(texture.patches.span / 2 / half, most) : 0;

@@ -18,7 +18,7 @@ from ..pieces import Pieces
 from ..search import Search
 from ..windows import Places, opened, places_of, spread, within
 from .arcs import Fitter, drawn
-from .stretches import lasting_height
+from .segments import lasting_height
 from .tuning import TUNING
 
 # How many blocks a hair is followed from where it is sure, and how many sure hairs that takes.

@@ -6,7 +6,7 @@ from ..noise import has_own_dots, is_frame, noise_of
 from ..planes import in_each_plane
 from ..search import Search
 from ..statistics import flat
-from .cliffs import cliffs
+from .sharp_peaks import sharp_peaks
 from .salt import salt_and_pepper
 from .spikes import spikes
 
@@ -30,6 +30,6 @@ def find(planes: np.ndarray, unit: np.ndarray, search: Search) -> np.ndarray:
         if (chosen := frames | beyond).any() and min(planes.shape[1:]) > 4:
             part = slice(None) if chosen.all() else chosen
             lowest = np.where(frames, 0, search.caution)[part]
-            found[part] |= cliffs(planes[part], sign, counted[part], lowest, search.caution)
+            found[part] |= sharp_peaks(planes[part], sign, counted[part], lowest, search.caution)
     found[dotted] &= no_dot
     return found

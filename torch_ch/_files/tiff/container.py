@@ -179,7 +179,7 @@ class Container:
         return self._chain(start)[:1]
 
     def _unexplained(self) -> list[tuple[int, int]]:
-        """The stretches outside the tree that something in it may point to."""
+        """The ranges of bytes outside the tree that something in it may point to."""
         gaps, end = [], 0
         for start, length in [*sorted(self._spans), (self.size, 0)]:
             if start > end + 1:  # one byte is padding

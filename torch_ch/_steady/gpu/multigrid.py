@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._core.chebyshev import chebyshev
 from ..grid import axes_to_halve, finest_spacing
-from ..passes import Visit
+from ..passes import Relaxation
 from . import launch, smoother, steering, transfer
 
 
@@ -87,12 +87,12 @@ class Multigrid:
         _for_each_cell(transfer.correct, u, *arrays, overshoot, self._coupling.group, *shifts)
         return result
 
-    def relaxed(self, u: Tensor, depth: int, visit: Visit) -> Tensor:
-        weights, moving = self._weights(u, self._levels[depth], visit), self._moving[depth]
-        kappa, group = visit.tension, self._coupling.group
+    def relaxed(self, u: Tensor, depth: int, relaxation: Relaxation) -> Tensor:
+        weights, moving = self._weights(u, self._levels[depth], relaxation), self._moving[depth]
+        kappa, group = relaxation.kappa, self._coupling.group
         scale = torch.empty_like(moving, dtype=u.dtype)
         source, correction, previous, spare = (torch.empty_like(u) for _ in range(4))
-        (_, gain), *later = chebyshev(visit.steps, visit.lowest)
+        (_, gain), *later = chebyshev(relaxation.steps, relaxation.lowest)
         arrays = u, weights, moving, scale, source, correction, previous
         _for_each_cell(smoother.first_step, scale, *arrays, kappa, gain, group)
         for momentum, gain in later:
@@ -101,7 +101,7 @@ class Multigrid:
             correction, previous, spare = spare, correction, previous
         return u + correction
 
-    def _weights(self, u: Tensor, level: _Level, visit: Visit) -> Tensor:
+    def _weights(self, u: Tensor, level: _Level, relaxation: Relaxation) -> Tensor:
         channels, group, shared, scales = self._coupling
         systems, *space = level.movable.shape
         structure = u.new_empty(3 * systems, *space, dtype=torch.float64)
@@ -109,12 +109,12 @@ class Multigrid:
         _for_each_cell(
             steering.structure_tensor, u[::channels], *arrays, *level.along, channels, group
         )
-        for _ in range(visit.blurs):
+        for _ in range(relaxation.blurs):
             sharp, structure = structure, torch.empty_like(structure)
             _for_each_cell(steering.blur, sharp, sharp, structure)
         weights = u.new_empty(4 * systems, *space)
         _for_each_cell(
-            steering.edge_weights, level.movable, structure, weights, visit.eta, *level.along
+            steering.edge_weights, level.movable, structure, weights, relaxation.eta, *level.along
         )
         return weights
 

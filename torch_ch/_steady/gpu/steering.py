@@ -13,7 +13,7 @@ import triton.language as tl
 from ..steering import STEERING
 from .launch import Input, Output, gather, kernel, locate, window
 
-_TRUST, _TRACE_FLOOR = tl.constexpr(STEERING.trust), tl.constexpr(STEERING.trace_floor)
+_TRUST, _TRACE_FLOOR = tl.constexpr(STEERING.known_weight), tl.constexpr(STEERING.trace_floor)
 _DAMPING, _INVERSE_DAMPING = tl.constexpr(STEERING.damping), tl.constexpr(STEERING.inverse_damping)
 _FLAT = tl.constexpr(sys.float_info.min**0.75)
 

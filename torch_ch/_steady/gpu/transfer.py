@@ -6,11 +6,14 @@
 import triton
 import triton.language as tl
 
-from ..passes import HOLDING
+from ..passes import DIRICHLET_RULE
 from .launch import Input, Output, gather, kernel, locate, window
 
-_OUTWEIGHED, _SOLID = tl.constexpr(HOLDING.outweighed), tl.constexpr(HOLDING.solid)
-_NOTHING_KNOWN = tl.constexpr(HOLDING.nothing_known)
+_OUTWEIGHED, _SOLID = (
+    tl.constexpr(DIRICHLET_RULE.share_ratio),
+    tl.constexpr(DIRICHLET_RULE.full_share),
+)
+_NOTHING_KNOWN = tl.constexpr(DIRICHLET_RULE.nothing_known)
 
 
 @kernel

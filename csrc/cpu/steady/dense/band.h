@@ -30,9 +30,9 @@ class Band {
     Buffer<T> values_;
   };
 
-  void build(const Lattice& lattice, const uint8_t* movable, T tension, Team& team) {
+  void build(const Lattice& lattice, const uint8_t* movable, T kappa, Team& team) {
     lattice_ = lattice;
-    tension_ = tension;
+    kappa_ = kappa;
     team_ = &team;
     find_vectors(movable);
     for (int axis = 0; axis < 3; ++axis) {
@@ -53,7 +53,7 @@ class Band {
       }
       u.set(k, load_flags<V>(movable + entry.cell, entry.to_row_end));
     });
-    for_each([&](size_t k) CH_LAMBDA { potential_.set(k, sum<true>(u, k) + tension * u.get(k)); });
+    for_each([&](size_t k) CH_LAMBDA { potential_.set(k, sum<true>(u, k) + kappa * u.get(k)); });
     for_each([&](size_t k) CH_LAMBDA {
       const V bound = sum<true>(potential_, k);
       scale_.set(k, u.get(k) / (bound > 0 ? bound : splat<V>(1)));
@@ -110,7 +110,7 @@ class Band {
   // others, everywhere.
   template <class Use>
   void apply(const Field& x, Use use) const {
-    for_each([&](size_t k) CH_LAMBDA { potential_.set(k, sum(x, k) + tension_ * x.get(k)); });
+    for_each([&](size_t k) CH_LAMBDA { potential_.set(k, sum(x, k) + kappa_ * x.get(k)); });
     for_each([&](size_t k) CH_LAMBDA { use(k, sum(potential_, k)); });
   }
 
@@ -118,9 +118,9 @@ class Band {
   void relax(const std::vector<ChebyshevStep>& steps, const Field* source, size_t first = 0) {
     for (size_t step = first; step < steps.size(); ++step) {
       const T momentum = steps[step].momentum, gain = steps[step].gain;
-      apply(u, [&](size_t k, V excess) CH_LAMBDA {
-        if (source) excess -= source->get(k);
-        const V change = momentum * change_.get(k) - scale_.get(k) * excess;
+      apply(u, [&](size_t k, V residual) CH_LAMBDA {
+        if (source) residual -= source->get(k);
+        const V change = momentum * change_.get(k) - scale_.get(k) * residual;
         change_.set(k, change);
         u.set(k, u.get(k) + gain * change);
       });
@@ -220,7 +220,7 @@ class Band {
 
   Lattice lattice_{};
   Team* team_ = nullptr;
-  T tension_ = 0, weight_[3] = {};
+  T kappa_ = 0, weight_[3] = {};
   size_t per_row_ = 0;
   std::vector<int32_t> index_;
   std::vector<Entry> entries_;

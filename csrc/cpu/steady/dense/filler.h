@@ -68,7 +68,7 @@ class DenseFiller final : public Filler {
   void read(const Job& job) {
     const Pixel* pixels = static_cast<const Pixel*>(images_.pixels) + offset_;
     const auto* guess = static_cast<const Working<Pixel>*>(fill_.guess);
-    levels_.for_each_stretch(0, [&, unit = static_cast<T>(job.unit)](size_t begin, size_t end) {
+    levels_.for_each_chunk(0, [&, unit = static_cast<T>(job.unit)](size_t begin, size_t end) {
       const uint8_t* __restrict damaged = job.damage.damaged, * __restrict ignored =
                                                                   job.damage.ignored;
       T* __restrict u = u_;
@@ -87,7 +87,7 @@ class DenseFiller final : public Filler {
   void write_result(const Job& job, const Tones<T> tones) {
     Pixel* result = static_cast<Pixel*>(images_.result) + offset_;
     const T unit = 1 / job.unit;
-    levels_.for_each_stretch(0, [=, u = u_, reached = reached_](size_t begin, size_t end) {
+    levels_.for_each_chunk(0, [=, u = u_, reached = reached_](size_t begin, size_t end) {
       for (size_t at = begin; at < end; at += kBlock) {
         const int count = min<size_t>(kBlock, end - at);
         if (!any_set(reached + at, count)) continue;
@@ -125,7 +125,7 @@ class DenseFiller final : public Filler {
     } else if (walled_) {
       walls_.peel_adjoint(values());
     }
-    levels_.for_each_stretch(0, [&](size_t begin, size_t end) {
+    levels_.for_each_chunk(0, [&](size_t begin, size_t end) {
       const uint8_t* __restrict damaged = job.damage.damaged;
       const T* __restrict through = u_;
       Pixel* __restrict sum = static_cast<Pixel*>(fill_.grad_pixels) + offset_;

@@ -47,9 +47,9 @@ class DenseLevels final : public Hierarchy {
       coarse.own_movable.reserve(cells);
       coarse.u = coarse.own_u.data();
       coarse.movable = coarse.own_movable.data();
-      last_ ? fine.down.average(fine.known.data(), coarse.known.data())
-            : fine.down.average_of(finest_known, coarse.known.data());
-      moves = mark_movable(coarse, fill_.holding);
+      last_ ? fine.down.restrict(fine.known.data(), coarse.known.data())
+            : fine.down.restrict_from(finest_known, coarse.known.data());
+      moves = mark_movable(coarse, fill_.dirichlet_rule);
     }
   }
 
@@ -61,7 +61,7 @@ class DenseLevels final : public Hierarchy {
 
   void divide_by_known(int depth) override {
     if (depth == 0) return scale_damage(1 / kFallbackWeight);
-    for_each_stretch(depth, [&level = levels_[depth]](size_t begin, size_t end) {
+    for_each_chunk(depth, [&level = levels_[depth]](size_t begin, size_t end) {
       T* __restrict u = level.u;
       const T* __restrict known = level.known.data();
       for (size_t i = begin; i < end; ++i) u[i] /= known[i] > 0 ? known[i] : 1;
@@ -69,29 +69,28 @@ class DenseLevels final : public Hierarchy {
   }
 
   void restrict(int depth, Pass) override {
-    levels_[depth].down.average(levels_[depth].u, levels_[depth + 1].u);
+    levels_[depth].down.restrict(levels_[depth].u, levels_[depth + 1].u);
   }
   void restrict_adjoint(int depth, Pass) override {
-    levels_[depth].down.average_transposed(levels_[depth + 1].u, levels_[depth].u);
+    levels_[depth].down.restrict_adjoint(levels_[depth + 1].u, levels_[depth].u);
   }
   void prolong(int depth, Pass pass) override {
-    levels_[depth].down.interpolate(levels_[depth + 1].u, levels_[depth].u, pass == kFirst);
+    levels_[depth].down.prolong(levels_[depth + 1].u, levels_[depth].u, pass == kFirst);
   }
   void prolong_adjoint(int depth, Pass pass) override {
-    levels_[depth].down.interpolate_transposed(levels_[depth + 1].u, levels_[depth].u,
-                                               pass == kFirst);
+    levels_[depth].down.prolong_adjoint(levels_[depth + 1].u, levels_[depth].u, pass == kFirst);
   }
 
   void remember(int depth, double factor) override {
-    for_each_stretch(depth, [u = levels_[depth].u, before = remembered(depth),
-                             factor = static_cast<T>(factor)](size_t begin, size_t end) {
+    for_each_chunk(depth, [u = levels_[depth].u, before = remembered(depth),
+                           factor = static_cast<T>(factor)](size_t begin, size_t end) {
       for (size_t i = begin; i < end; ++i) before[i] = u[i] *= factor;
     });
   }
 
   void keep_change(int depth, double factor) override {
-    for_each_stretch(depth, [u = levels_[depth].u, before = remembered(depth),
-                             factor = static_cast<T>(factor)](size_t begin, size_t end) {
+    for_each_chunk(depth, [u = levels_[depth].u, before = remembered(depth),
+                           factor = static_cast<T>(factor)](size_t begin, size_t end) {
       for (size_t i = begin; i < end; ++i) u[i] = factor * (u[i] - before[i]);
     });
   }
@@ -99,7 +98,7 @@ class DenseLevels final : public Hierarchy {
   void relax(int depth, const Relaxation& how) override {
     if (cancelled(images_)) return;
     const DenseLevel<T>& level = levels_[depth];
-    band_.build(level.lattice, level.movable, how.tension, team_);
+    band_.build(level.lattice, level.movable, how.kappa, team_);
     band_.read(level.u, band_.u);
     band_.relax(how.steps, nullptr);
     band_.for_each([&](size_t k) {
@@ -111,22 +110,22 @@ class DenseLevels final : public Hierarchy {
   void relax_adjoint(int depth, const Relaxation& how) override {
     if (cancelled(images_)) return;
     const DenseLevel<T>& level = levels_[depth];
-    band_.build(level.lattice, level.movable, how.tension, team_);
+    band_.build(level.lattice, level.movable, how.kappa, team_);
     source_.assign_zeros(band_.size());
     band_.read(level.u, source_);
     band_.relax_from_zero(how.steps, source_);
-    band_.apply(band_.u, [&](size_t k, V excess) {
-      band_.write(level.u, k, [excess](V grad) { return grad - excess; });
+    band_.apply(band_.u, [&](size_t k, V product) {
+      band_.write(level.u, k, [product](V grad) { return grad - product; });
     });
   }
 
-  // Calls visit(begin, end) on stretches of a level's cells.
+  // Calls visit(begin, end) on chunks of a level's cells.
   template <class Visit>
-  void for_each_stretch(int depth, Visit visit) {
-    constexpr size_t kStretch = 1 << 15;
+  void for_each_chunk(int depth, Visit visit) {
+    constexpr size_t kChunk = 1 << 15;
     const size_t cells = levels_[depth].lattice.cells();
-    team_.for_each((cells + kStretch - 1) / kStretch, [&](int64_t task, int) {
-      visit(task * kStretch, min<size_t>(cells, (task + 1) * kStretch));
+    team_.for_each((cells + kChunk - 1) / kChunk, [&](int64_t task, int) {
+      visit(task * kChunk, min<size_t>(cells, (task + 1) * kChunk));
     });
   }
 
@@ -136,7 +135,7 @@ class DenseLevels final : public Hierarchy {
   // Without walls the damage starts at zero, and its gradient is not wanted.
   void scale_damage(T factor) {
     if (!levels_[0].lattice.links) return;
-    for_each_stretch(
+    for_each_chunk(
         0, [u = levels_[0].u, damaged = levels_[0].movable, factor](size_t begin, size_t end) {
           for (size_t i = begin; i < end; ++i) u[i] *= damaged[i] ? factor : 1;
         });
@@ -149,17 +148,18 @@ class DenseLevels final : public Hierarchy {
     return (fill_.grad_result ? level.spare : level.known).data();
   }
 
-  bool mark_movable(DenseLevel<T>& level, const ChHolding& holding) {
+  bool mark_movable(DenseLevel<T>& level, const ChDirichletRule& dirichlet_rule) {
     std::atomic<bool> moves{false};
     const Lattice& lattice = level.lattice;
-    const T outweighed = holding.outweighed, solid = holding.solid, nothing = holding.nothing_known;
+    const T share_ratio = dirichlet_rule.share_ratio, full_share = dirichlet_rule.full_share,
+            nothing = dirichlet_rule.nothing_known;
     lattice.extent().for_each_block(team_, [&](int, int z, int y, int x, int count) {
       const size_t at = lattice.index({z, y, x});
       const T* __restrict known = &level.known[at];
       uint8_t* __restrict movable = &level.own_movable[at];
       uint8_t in_doubt = 0;
       for (int i = 0; i < count; ++i) {
-        const uint8_t is_empty = known[i] < nothing, is_faint = known[i] * outweighed < 1;
+        const uint8_t is_empty = known[i] < nothing, is_faint = known[i] * share_ratio < 1;
         movable[i] = is_empty | is_faint;
         in_doubt |= is_faint & !is_empty;
       }
@@ -167,7 +167,7 @@ class DenseLevels final : public Hierarchy {
         if (!movable[i] || known[i] < nothing) continue;
         const T largest =
             lattice.largest_around([&](size_t k) { return level.known[k]; }, {z, y, x + i}, at + i);
-        movable[i] = largest >= solid || known[i] * outweighed < largest;
+        movable[i] = largest >= full_share || known[i] * share_ratio < largest;
       }
       if (const uint8_t* __restrict links = lattice.links) {
         for (int i = 0; i < count; ++i) movable[i] &= links[at + i] != 0;

@@ -1,18 +1,13 @@
-// The stretches of a grid's rows that hold its marked cells, so that the others cost nothing.
+// The runs of a grid's rows that hold its marked cells, so that the others cost nothing.
 #pragma once
 
 #include <vector>
 
-#include "../../extent.h"
+#include "../../grid_transfer.h"
 
 namespace ch::steady {
 
-// Cells of one row.
-struct RowPart {
-  int image, z, y, x, count;
-};
-
-// Both ends of a short stretch. The hardware follows a long one by itself.
+// Both ends of a short run. The hardware follows a long one by itself.
 template <class T>
 CH_INLINE void prefetch(const T* first, int count) {
   __builtin_prefetch(first);
@@ -21,7 +16,7 @@ CH_INLINE void prefetch(const T* first, int count) {
 
 class Marked {
  public:
-  // A stretch starts at a multiple of eight cells, and has at most kBlock.
+  // A run starts at a multiple of eight cells, and has at most kBlock.
   void find(const Extent& extent, const uint8_t* flags, Team& team) {
     // Short rows are taken whole, so the next small image has the same.
     const bool whole = extent.width <= 32;
@@ -36,7 +31,7 @@ class Marked {
         const size_t first = extent.row(image, z, y) + x;
         if (whole) return parts.push_back({{image, z, y, x, count}, uint32_t(first)});
         uint32_t groups = marked_groups(flags + first, count);
-        groups |= groups << 1 & groups >> 1;  // a short gap costs less than a new stretch
+        groups |= groups << 1 & groups >> 1;  // a short gap costs less than a new run
         while (groups) {
           const uint32_t after = groups + (groups & -groups);
           const int begin = 8 * __builtin_ctz(groups), end = min(count, 8 * __builtin_ctz(after));

@@ -103,7 +103,7 @@ class ConjugateGradients {
     if (depth + 1 < count_) {
       Stage& next = stages_[depth + 1];
       band.apply(band.u,
-                 [&](size_t k, V image) { stage.left.set(k, stage.source.get(k) - image); });
+                 [&](size_t k, V product) { stage.left.set(k, stage.source.get(k) - product); });
       next.band.for_each(
           [&](size_t k) { next.source.set(k, stage.scale * stage.down.times(stage.left, k)); });
       cycle(depth + 1);
@@ -138,7 +138,7 @@ class ConjugateGradients {
   // may among walls.
   bool invert(double tolerance, bool walled) {
     Band<double>& band = finest();
-    const Field &r = residual(), &image = stages_[0].left;
+    const Field &r = residual(), &product = stages_[0].left;
     solution_.assign_zeros(band.size());
     direction_.assign_zeros(band.size());
     const double unit = measure(r, r).largest;
@@ -157,13 +157,13 @@ class ConjugateGradients {
       if (!(energy > 0 && max(estimate, last_change) > wanted)) break;
       const double kept = energy / before;
       band.for_each([&](size_t k) { direction_.set(k, band.u.get(k) + kept * direction_.get(k)); });
-      band.apply(direction_, [&](size_t k, V x) { image.set(k, band.where_movable(k, x)); });
-      const Measures along = measure(direction_, image);
+      band.apply(direction_, [&](size_t k, V x) { product.set(k, band.where_movable(k, x)); });
+      const Measures along = measure(direction_, product);
       const double step = energy / along.dot;
       if (walled && step < constants_.shortest_walled_step) return false;
       band.for_each([&](size_t k) {
         solution_.set(k, solution_.get(k) + step * direction_.get(k));
-        r.set(k, r.get(k) - step * image.get(k));
+        r.set(k, r.get(k) - step * product.get(k));
       });
       before = energy;
       last_change = step * along.largest;
@@ -195,7 +195,7 @@ class Smooth final : ConjugateGradients {
     const Band<double>& band = finest();
     band.read(levels[0].u, band.u);
     band.apply(band.u,
-               [&](size_t k, V excess) { residual().set(k, band.where_movable(k, excess)); });
+               [&](size_t k, V product) { residual().set(k, band.where_movable(k, product)); });
     if (!invert(tolerance_, walled)) return false;
     band.for_each([&](size_t k) {
       band.write(levels[0].u, k,
@@ -209,9 +209,9 @@ class Smooth final : ConjugateGradients {
     band.read(levels[0].u, residual());
     band.for_each([&](size_t k) { residual().set(k, band.where_movable(k, residual().get(k))); });
     if (!invert(tolerance_ / 10, walled)) return false;
-    band.apply(solution_, [&](size_t k, V excess) {
+    band.apply(solution_, [&](size_t k, V product) {
       band.write(levels[0].u, k, [&](V grad) {
-        return grad - excess - band.where_movable(k, grad - excess);  // the start does not matter
+        return grad - product - band.where_movable(k, grad - product);  // the start does not matter
       });
     });
     return true;

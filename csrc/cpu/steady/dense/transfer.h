@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../plan/coarsening.h"
-#include "halving.h"
+#include "marked.h"
 
 namespace ch::steady {
 
@@ -16,20 +16,20 @@ class DenseTransfer : public Coarsening {
     moving_.find(blocks_, movable, team);
   }
 
-  void average(const T* from, T* out) const {
-    average_of([from](size_t i, int count)
-                   CH_LAMBDA { return load_some<Vector<T>>(from + i, count); },
-               out);
+  void restrict(const T* from, T* out) const {
+    restrict_from([from](size_t i, int count)
+                      CH_LAMBDA { return load_some<Vector<T>>(from + i, count); },
+                  out);
   }
 
-  // read(i, count) is a vector of the fine cells from i on, and zero after `count` of them.
+  // `read` is that of restrict_block.
   template <class Read>
-  void average_of(Read read, T* out) const {
+  void restrict_from(Read read, T* out) const {
     const Extent blocks = regular_ ? blocks_.halved() : coarse().extent();
     blocks.for_each_block(*team_, [&](int image, int z, int y, int x, int count) {
       const size_t at = blocks.row(image, z, y) + x;
       if (regular_ && is_open(image, z, y, x, count)) {
-        return halve_block(blocks_, {image, z, y, x, count}, read, out + at);
+        return restrict_block(blocks_, {image, z, y, x, count}, read, out + at);
       }
       Place place = coarse().place(at);
       for (int i = 0; i < count; ++i, ++place[2]) {
@@ -41,7 +41,7 @@ class DenseTransfer : public Coarsening {
   }
 
   // Adds to the fine cells that have a parent.
-  void average_transposed(const T* grad, T* to) const {
+  void restrict_adjoint(const T* grad, T* to) const {
     if (!is_plain()) {
       return coarse().extent().for_each_block(*team_, [&](int, int z, int y, int x, int count) {
         for (Place place{z, y, x}; place[2] < x + count; ++place[2]) {
@@ -51,18 +51,18 @@ class DenseTransfer : public Coarsening {
       });
     }
     blocks_.for_each_block(*team_, [&](int image, int z, int y, int x, int count) {
-      halve_block_transposed(blocks_, {image, z, y, x, count}, grad, to);
+      restrict_block_adjoint(blocks_, {image, z, y, x, count}, grad, to);
     });
   }
 
   // A movable cell of `u` becomes the interpolated level plus its own value: all of it, or if
   // `replaces`, only the share that dead parents leave.
-  void interpolate(const T* from, T* u, bool replaces) const {
+  void prolong(const T* from, T* u, bool replaces) const {
     if (is_plain()) {
       return moving_.for_each(
           *team_, fetching(from, u),
           [=, fine = blocks_, wanted = movable_](const RowPart& part, size_t at)
-              CH_LAMBDA { double_block(fine, part, from, wanted + at, u + at, replaces); });
+              CH_LAMBDA { prolong_block(fine, part, from, wanted + at, u + at, replaces); });
     }
     moving_.for_each(*team_, fetching(from, u), [&](const RowPart& part, size_t at) CH_LAMBDA {
       const uint8_t* __restrict wanted = movable_ + at;
@@ -80,14 +80,14 @@ class DenseTransfer : public Coarsening {
     });
   }
 
-  // The adjoint of `interpolate`. Rows share their parents, so it runs on one thread.
-  void interpolate_transposed(T* to, T* grad, bool replaces) const {
+  // The adjoint of `prolong`. Rows share their parents, so it runs on one thread.
+  void prolong_adjoint(T* to, T* grad, bool replaces) const {
     std::fill_n(to, coarse().cells(), T{0});
     Team alone(1);
     moving_.for_each(alone, fetching(to, grad), [&](const RowPart& part, size_t at) CH_LAMBDA {
       const uint8_t* __restrict wanted = movable_ + at;
       T* __restrict own = grad + at;
-      if (is_plain()) return double_block_transposed(blocks_, part, to, wanted, own, replaces);
+      if (is_plain()) return prolong_block_adjoint(blocks_, part, to, wanted, own, replaces);
       Place place = fine().place(at);
       for (int i = 0; i < part.count; ++i, ++place[2]) {
         if (!wanted[i]) continue;

@@ -18,7 +18,7 @@ struct QuadWeights {
 
 template <class T>
 struct SteeringConstants {
-  T eta, along_x, along_y, trust, trace_floor, damping, inverse_damping;
+  T eta, along_x, along_y, known_weight, trace_floor, damping, inverse_damping;
 };
 
 // From A = [[xx, xy], [xy, yy]].

@@ -14,7 +14,7 @@ class Multigrid final : public Hierarchy {
   std::vector<double> by_scales;  // the gradients of their logarithms
   double width = 0;               // of the widest channel's known range, in the solver's units
 
-  Multigrid(const ChImages& images, const ChFill& fill, const Plan<T>& plan, Team& team)
+  Multigrid(const ChImages& images, const ChFill& fill, const MaskPlan<T>& plan, Team& team)
       : plan_(plan), team_(team), relaxer_(images, fill, team) {}
 
   // Makes room for as many channels as there are `scales`. It is one allocation, which the system
@@ -118,7 +118,7 @@ class Multigrid final : public Hierarchy {
     });
   }
 
-  const Plan<T>& plan_;
+  const MaskPlan<T>& plan_;
   Team& team_;
   Relaxer<T> relaxer_;
   Buffer<B> memory_;

@@ -11,7 +11,7 @@ namespace ch::steady {
 // The settings of one relaxation of one level.
 struct Relaxation {
   const std::vector<ChebyshevStep>& steps;
-  double tension, eta;
+  double kappa, eta;
   int blurs;
   const ChSteering& steering;
 };
@@ -57,9 +57,9 @@ class Passes {
  public:
   Passes(const ChImages& images, const ChFill& fill)
       : images_(images), constants_(*fill.steered), passes_(fill.passes), guessed_(fill.guess) {
-    for (const ChVisits& visits : {constants_.finest, constants_.coarser}) {
-      for (const ChVisit& visit : {visits.first, visits.later}) {
-        visits_.push_back({visit, chebyshev(visit.steps, visit.lowest)});
+    for (const ChPerPass& per_pass : {constants_.finest, constants_.coarser}) {
+      for (const ChRelaxation& own : {per_pass.first, per_pass.later}) {
+        prepared_.push_back({own, chebyshev(own.steps, own.lowest)});
       }
     }
   }
@@ -87,18 +87,18 @@ class Passes {
   }
 
  private:
-  struct Visit {
-    ChVisit constants;
+  struct Prepared {
+    ChRelaxation constants;
     std::vector<ChebyshevStep> steps;
   };
 
   Relaxation how(Pass pass, int depth) const {
-    const auto& [visit, steps] = visits_[2 * (depth > 0) + pass];
-    double tension = visit.tension;
+    const auto& [own, steps] = prepared_[2 * (depth > 0) + pass];
+    double kappa = own.kappa;
     for (int k = 0; k < min(depth, constants_.growing_levels); ++k) {
-      tension *= constants_.tension_growth;
+      kappa *= constants_.kappa_growth;
     }
-    return {steps, tension, visit.eta, visit.blurs, constants_.steering};
+    return {steps, kappa, own.eta, own.blurs, constants_.steering};
   }
 
   static bool is_corrected(const Hierarchy& levels, int depth) {
@@ -132,7 +132,7 @@ class Passes {
   const ChSteered& constants_;
   const int passes_;
   const bool guessed_;
-  std::vector<Visit> visits_;
+  std::vector<Prepared> prepared_;
 };
 
 }  // namespace ch::steady

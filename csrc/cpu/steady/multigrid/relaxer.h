@@ -19,7 +19,7 @@ class Relaxer {
         tape_bytes_(fill.tape_bytes) {}
 
   // How many bricks it must be lent, for so many channels on a plan.
-  size_t measure(const Plan<T>& plan, int channels) {
+  size_t measure(const MaskPlan<T>& plan, int channels) {
     constexpr FieldCounts kForward = Steering<T>::kFields + Smoother<T>::kFields;
     constexpr FieldCounts kBackward =
         kForward + Steering<T>::kAdjointFields + Smoother<T>::Adjoint::kFields;

@@ -25,7 +25,7 @@ class Smoother {
            Workspace<T>& workspace)
       : tile_(tile),
         steps_(how.steps),
-        tension_(how.tension),
+        kappa_(how.kappa),
         near_(all_of(tile.near, workspace)),
         ring_(all_of(tile.ring, workspace)),
         near_weights_(weights),
@@ -47,7 +47,7 @@ class Smoother {
     near_.apply(near_weights_, stored_in(u, tile_.near), [&](size_t i, B sum, B x) CH_LAMBDA {
       const size_t lowest = max<size_t>(i, s.near_.list[i].next[kY]);
       __builtin_prefetch(u + s.near_.list[min(lowest + kFetchAhead, s.near_.end)].stored);
-      s.start_potential_[i].set(sum + s.tension_ * x);
+      s.start_potential_[i].set(sum + s.kappa_ * x);
     });
     const T gain = steps_[0].gain;
     ring_.apply(weights_, outer_in(start_potential_), [&](size_t i, B residual, B) CH_LAMBDA {
@@ -60,7 +60,7 @@ class Smoother {
 
   void take_other_steps() const {
     wavefront(2 * (steps_.size() - 1), kFields.ring, [&](int sweep, const Span& part) {
-      sweep % 2 ? step(part, steps_[1 + sweep / 2]) : apply(part, change_, tension_, potential_);
+      sweep % 2 ? step(part, steps_[1 + sweep / 2]) : apply(part, change_, kappa_, potential_);
     });
   }
 
@@ -77,11 +77,11 @@ class Smoother {
                CH_LAMBDA -> const B& { return near_field[list[i].outer]; };
   }
 
-  // (L + tension) x
-  CH_OUTLINE void apply(const Span& part, const B* x, T tension, B* out) const {
+  // (L + kappa) x
+  CH_OUTLINE void apply(const Span& part, const B* x, T kappa, B* out) const {
     part.template apply<sizeof(T) == 4>(weights_, bricks_in(x),
                                         [=](size_t i, B sum, B own)
-                                            CH_LAMBDA { out[i].set(sum + tension * own); });
+                                            CH_LAMBDA { out[i].set(sum + kappa * own); });
   }
 
   CH_OUTLINE void step(const Span& part, ChebyshevStep step) const {
@@ -97,7 +97,7 @@ class Smoother {
   }
 
   // The same as `apply`, with every entry of the matrix positive.
-  CH_OUTLINE void apply_magnitudes(const B* x, T tension, B* out) const {
+  CH_OUTLINE void apply_magnitudes(const B* x, T kappa, B* out) const {
     const Span all = ring_;
     const auto share = [weights = weights_](size_t i, int k, const Corners<V>& c, V left, V right)
                            CH_LAMBDA -> Corners<V> {
@@ -113,14 +113,14 @@ class Smoother {
           add(V{}, kFalling, c.lower_right, c.upper_left)};
     };
     all.sweep(bricks_in(x), share,
-              [=](size_t i, B sum, B own) CH_LAMBDA { out[i].set(sum + tension * own); });
+              [=](size_t i, B sum, B own) CH_LAMBDA { out[i].set(sum + kappa * own); });
   }
 
   // One on the moving cells, and the bound on each row of L + kappa there.
   void find_inner_bound(B* moving, B* bound) const {
     for (size_t i = ring_.begin; i < ring_.end; ++i)
       moving[i].set(B::all(1).only(ring_.list[i].cells));
-    apply_magnitudes(moving, tension_, bound);
+    apply_magnitudes(moving, kappa_, bound);
   }
 
   // Gershgorin's bound on each row puts the scaled operator's spectrum within [0, 1].
@@ -172,7 +172,7 @@ class Smoother {
 
   const Tile& tile_;
   const std::vector<ChebyshevStep>& steps_;
-  const T tension_;
+  const T kappa_;
   const Span near_, ring_;
   const Edges<T>* near_weights_;
   Edges<T>* weights_;

@@ -40,7 +40,7 @@ class Smoother<T>::Adjoint {
     s.wavefront(2 * last, Smoother::kFields.ring + kFields.ring, [&](int sweep, const Span& part) {
       const Span twin{part.list, carries_, part.begin, part.end};
       if (sweep % 2) return undo_step(part, twin, last - sweep / 2);
-      s.apply(part, s.change_, s.tension_, s.potential_);
+      s.apply(part, s.change_, s.kappa_, s.potential_);
       s.apply(twin, by_product_, 0, by_potential_);
     });
 
@@ -51,7 +51,7 @@ class Smoother<T>::Adjoint {
                });
     apply_with(s.near_, s.near_weights_, a.by_near_weights_, a.by_start_potential_,
                stored_in(u, s.tile_.near), [&](size_t i, B sum, B x) CH_LAMBDA {
-                 by_u[s.near_.list[i].outer] += sum + s.tension_ * x;
+                 by_u[s.near_.list[i].outer] += sum + s.kappa_ * x;
                });
   }
 
@@ -75,7 +75,7 @@ class Smoother<T>::Adjoint {
   // Takes the change and its gradient from before step k to before the one that preceded it.
   CH_OUTLINE void undo_step(const Span& part, const Span& twin, int k) const {
     const T momentum = s_.steps_[k].momentum, inverse = 1 / momentum, gain = s_.steps_[k - 1].gain;
-    const T tension = s_.tension_;
+    const T kappa = s_.kappa_;
     const B *scale = s_.scale_, *source = s_.source_;
     B *change = s_.change_, *direction = s_.direction_;
     B *by_change = by_change_, *by_product = by_product_, *by_residual = by_residual_,
@@ -88,27 +88,27 @@ class Smoother<T>::Adjoint {
                });
     apply_with(twin, s_.weights_, by_weights_, by_potential_, bricks_in<T>(change),
                [=](size_t i, B sum, B x) CH_LAMBDA {
-                 by_change[i] += scale[i].get() * (sum + tension * x);
+                 by_change[i] += scale[i].get() * (sum + kappa * x);
                  by_product[i].set(momentum * by_product[i].get() - gain * by_change[i].get());
                  by_residual[i] += by_product[i].get();
                  change[i] += -gain * direction[i].get();
                });
   }
 
-  // Calls use(i, Lx, x). A product with L adds to an edge's gradient the drops, along it, of its
-  // factor and of its gradient. One of those is x, and this adds it for the `other`.
+  // Calls use(i, Lx, x). A product with L adds to an edge's gradient the differences, along it, of
+  // its factor and of its gradient. One of those is x, and this adds it for the `other`.
   template <class Load, class Use>
   static CH_INLINE void apply_with(const Span& part, const Edges<T>* weights, Edges<T>* by_weights,
                                    const B* x, Load other, Use use) {
     auto quads = part.reader(other);
     Quads<T> own{};
     part.apply(weights, bricks_in(x), use,
-               [&](size_t i, int k, const std::array<V, kEdges>& drops) CH_LAMBDA {
+               [&](size_t i, int k, const std::array<V, kEdges>& differences) CH_LAMBDA {
                  if (k == 0) own = quads(i);
-                 const std::array<V, kEdges> others = own[k].drops();
+                 const std::array<V, kEdges> others = own[k].differences();
 #pragma GCC unroll 4
                  for (int edge = 0; edge < kEdges; ++edge)
-                   by_weights[i][edge].part[k] += drops[edge] * others[edge];
+                   by_weights[i][edge].part[k] += differences[edge] * others[edge];
                });
   }
 
@@ -120,13 +120,13 @@ class Smoother<T>::Adjoint {
       const Quads<T> a = first(i), b = second(i);
 #pragma GCC unroll 4
       for (int edge = 0; edge < kEdges; ++edge) {
-        B drops, sums;
+        B differences, sums;
 #pragma GCC unroll 4
         for (int k = 0; k < B::kParts; ++k) {
-          drops.part[k] = a[k].drops()[edge] * b[k].drops()[edge];
+          differences.part[k] = a[k].differences()[edge] * b[k].differences()[edge];
           sums.part[k] = a[k].sums()[edge] * b[k].sums()[edge];
         }
-        by_weights_[i][edge] += merged(s_.weights_[i][edge].below(0), drops, sums);
+        by_weights_[i][edge] += merged(s_.weights_[i][edge].below(0), differences, sums);
       }
     }
   }

@@ -33,7 +33,7 @@ class Steering {
         s_{static_cast<T>(how.eta),
            static_cast<T>(lattice.finest() / lattice.spacing[2]),
            static_cast<T>(lattice.finest() / lattice.spacing[1]),
-           static_cast<T>(how.steering.trust),
+           static_cast<T>(how.steering.known_weight),
            static_cast<T>(how.steering.trace_floor),
            static_cast<T>(how.steering.damping),
            static_cast<T>(how.steering.inverse_damping)},
@@ -109,9 +109,9 @@ class Steering {
 
   // A quad's weight in the structure tensor.
   CH_INLINE B confidence(const SteeringBrick& entry) const {
-    const B corner = B::all(s_.trust / 4);
+    const B corner = B::all(s_.known_weight / 4);
     const auto unknown = [&](int k) CH_LAMBDA { return corner.only(entry.unknown[k]); };
-    return (B::all(1 + s_.trust) - ((unknown(0) + unknown(1)) + (unknown(2) + unknown(3))))
+    return (B::all(1 + s_.known_weight) - ((unknown(0) + unknown(1)) + (unknown(2) + unknown(3))))
         .only(entry.whole);
   }
 
@@ -195,13 +195,15 @@ class Steering {
     const StencilBrick* list = tile_.near.data();
     const int end = tile_.near.size() - 1;
     Edges<T>* weights = weights_;
-    // In two loops, as the processor cannot overlap many rounds of one long chain.
+    // In two loops, as the processor cannot overlap many rounds of one long chain. Between them a
+    // brick's A waits where its weights will be.
+    enum { kAxx, kAxy, kAyy };
     for (int i = 1; i < end; ++i) {
       for (int k = 0; k < B::kVectors; ++k) {
         const Structure<Vector<T>> a = own.diffusion(list[i].outer, k).matrix();
-        weights[i][0].vector(k) = a.xx;
-        weights[i][1].vector(k) = a.xy;
-        weights[i][2].vector(k) = a.yy;
+        weights[i][kAxx].vector(k) = a.xx;
+        weights[i][kAxy].vector(k) = a.xy;
+        weights[i][kAyy].vector(k) = a.yy;
       }
     }
     // A broken quad's edges have the weights of A = I, so those are taken out and added to all.
@@ -213,7 +215,8 @@ class Steering {
 #pragma GCC unroll 4
       for (int k = 0; k < B::kVectors; ++k) {
         const auto a = [&](int n) CH_LAMBDA { return weights[i][n].vector(k); };
-        const QuadWeights<Vector<T>> found = weights_of<Vector<T>>({a(0), a(1), a(2)}, own.s_);
+        const QuadWeights<Vector<T>> found =
+            weights_of<Vector<T>>({a(kAxx), a(kAxy), a(kAyy)}, own.s_);
         w.horizontal.vector(k) = found.horizontal - across / 2;
         w.vertical.vector(k) = found.vertical - down / 2;
         w.falling.vector(k) = found.falling;

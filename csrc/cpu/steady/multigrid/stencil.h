@@ -52,7 +52,7 @@ struct Corners {
   V upper_left, upper_right, lower_left, lower_right;
 
   // The difference along each edge.
-  CH_INLINE std::array<V, kEdges> drops() const {
+  CH_INLINE std::array<V, kEdges> differences() const {
     return {upper_left - upper_right, upper_left - lower_left, lower_right - upper_left,
             upper_right - lower_left};
   }
@@ -169,17 +169,17 @@ struct Span {
     for (; i < own.end; ++i) visit(i);
   }
 
-  // Calls use(i, Lx, x), and before that along_edges(i, part, the drops of x).
+  // Calls use(i, Lx, x), and before that along_edges(i, part, the differences of x).
   template <bool kInPairs = false, class Load, class Use, class AlongEdges = Nothing>
   CH_INLINE void apply(const Edges<T>* weights, Load load, Use use,
                        AlongEdges along_edges = {}) const {
     const auto fluxes = [&, weights](size_t i, int k, const Corners<V>& x, V left, V right)
                             CH_LAMBDA -> Corners<V> {
-      const std::array<V, kEdges> drop = x.drops();
-      along_edges(i, k, drop);
+      const std::array<V, kEdges> difference = x.differences();
+      along_edges(i, k, difference);
       const auto read = [&](Edge edge) CH_LAMBDA { return weights[i][edge].part[k]; };
       const V weight[] = {held(read(kEast)), held(read(kSouth)), read(kFalling), read(kRising)};
-      const auto flux = [&](Edge edge) CH_LAMBDA { return weight[edge] * drop[edge]; };
+      const auto flux = [&](Edge edge) CH_LAMBDA { return weight[edge] * difference[edge]; };
       const V rising = held(flux(kRising)), falling = held(flux(kFalling));
       return {flux(kEast) + (flux(kSouth) + (left - falling)), (right + rising) - flux(kEast),
               -flux(kSouth) - rising, falling};

@@ -144,7 +144,7 @@ class Transfer {
   struct Window {
     uint32_t numbers[4];  // of the bricks that hold them
     bool is_odd[2];       // the fine brick's place along each axis
-    B lean[2];            // of each fine cell to its parent's neighbour, which a border may lack
+    B far_weight[2];      // of each fine cell to its parent's neighbour, which a border may lack
   };
 
   template <Axis kAxis, int... kLine>
@@ -165,12 +165,12 @@ class Transfer {
   template <Axis kAxis>
   static CH_INLINE B interpolated(const Window& w, B window) {
     const B own = lines<kAxis, 1, 1, 2, 2>(window);
-    return own + w.lean[kAxis] * (lines<kAxis, 0, 2, 1, 3>(window) - own);
+    return own + w.far_weight[kAxis] * (lines<kAxis, 0, 2, 1, 3>(window) - own);
   }
 
   template <Axis kAxis>
   static CH_INLINE B interpolated_adjoint(const Window& w, B x) {
-    const B far = w.lean[kAxis] * x, own = x - far;
+    const B far = w.far_weight[kAxis] * x, own = x - far;
     return B::template lines<kAxis, 4, 0, 2, 4>(own, B{}) +
            B::template lines<kAxis, 4, 1, 3, 4>(own, B{}) + lines<kAxis, 0, 2, 1, 3>(far);
   }
@@ -241,8 +241,8 @@ class Transfer {
         first_cells(((size[1] - 1) | 1) - kSide * site.y, kSide) & ~first_cells(!site.y, kSide);
     const Cells columns =
         first_cells(kSide, ((size[2] - 1) | 1) - kSide * site.x) & ~first_cells(kSide, !site.x);
-    window.lean[kY] = window.lean[kY].only(rows);
-    window.lean[kX] = window.lean[kX].only(columns);
+    window.far_weight[kY] = window.far_weight[kY].only(rows);
+    window.far_weight[kX] = window.far_weight[kX].only(columns);
     return window;
   }
 
@@ -260,7 +260,7 @@ class Transfer {
   template <class Visit>
   CH_OUTLINE void for_each_parents(Site site, Cells cells, Pass pass, Visit visit) const {
     for_each_cell(cells, [&](int cell) {
-      const Relatives parents = fine_.down.parents_of(place_of(site, cell));
+      const TransferStencil parents = fine_.down.parents_of(place_of(site, cell));
       T kept = 1;
       for (const auto& parent : parents) kept -= (pass == kFirst) * parent.weight;
       visit(cell, kept, [&](auto use) {

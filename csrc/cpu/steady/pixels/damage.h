@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../../extent.h"
-#include "stretches.h"
+#include "chunks.h"
 
 namespace ch::steady {
 
@@ -19,7 +19,7 @@ class Damage {
       return !flags || (strides.cell == 1 && (count == 1 || strides.channel == 0));
     };
     const int64_t cells = cells_of(images);
-    const Plane<Pixel> plane(images, first);
+    const PixelView<Pixel> plane(images, first);
     if (images.mask && is_shared(images.mask, images.mask_strides) &&
         is_shared(images.ignore, images.ignore_strides)) {
       if (plane.mask != damaged || plane.ignore != given_ignore_) {
@@ -30,15 +30,15 @@ class Damage {
 
     own_damaged_.reserve(cells);
     own_ignored_.reserve(images.ignore ? cells : 0);
-    std::vector<StretchReader<Pixel>> readers(team.size());
+    std::vector<ChunkReader<Pixel>> readers(team.size());
     std::atomic<bool> is_same{true};
-    const int64_t length = max<int64_t>(256, StretchReader<Pixel>::kLongest / count);
+    const int64_t length = max<int64_t>(256, ChunkReader<Pixel>::kLongest / count);
     team.for_each((cells - 1) / length + 1, [&](int64_t task, int rank) {
       const int64_t at = task * length, size = min(length, cells - at);
       for (int64_t k = 0; k < count && is_same; ++k) {
-        const Plane<Pixel> stretch = readers[rank].read(images, first + k, at, size, !images.mask);
-        if (!(k == 0 ? take<true>(stretch, at, size) : take<false>(stretch, at, size)))
-          is_same = false;
+        const PixelView<Pixel> chunk =
+            readers[rank].read(images, first + k, at, size, !images.mask);
+        if (!(k == 0 ? take<true>(chunk, at, size) : take<false>(chunk, at, size))) is_same = false;
       }
     });
     if (is_same) set(own_damaged_.data(), own_ignored_.data(), cells);
@@ -52,9 +52,9 @@ class Damage {
     ++version;
   }
 
-  // Keeps a stretch's flags, or else returns whether they are those that were kept.
+  // Keeps a chunk's flags, or else returns whether they are those that were kept.
   template <bool kKeeps, class Pixel>
-  bool take(const Plane<Pixel> plane, int64_t at, int64_t count) {
+  bool take(const PixelView<Pixel> plane, int64_t at, int64_t count) {
     uint8_t differs = 0;
     const auto take = [&](uint8_t* __restrict kept, auto flag) CH_LAMBDA {
       for (int64_t i = 0; i < count; ++i) {

@@ -4,7 +4,7 @@
 #include "../../survey.h"
 #include "../api.h"
 #include "../brick.h"
-#include "stretches.h"
+#include "chunks.h"
 
 namespace ch::steady {
 
@@ -19,8 +19,8 @@ void add_range_gradient(const ChImages& images, const ChFill& fill, int64_t imag
     uint32_t first, lanes;
   };
   std::vector<Ties> ties[2];
-  StretchReader<Pixel>().all_of(
-      images, image, [&](const Plane<Pixel> plane, int64_t first, int64_t count) {
+  ChunkReader<Pixel>().all_of(
+      images, image, [&](const PixelView<Pixel> plane, int64_t first, int64_t count) {
         plane.for_each_vector(0, count, [&](int64_t at, V x, auto known) CH_LAMBDA {
           for (int end = 0; end < 2; ++end) {
             const uint64_t lanes = bits_below(V{}, known & (x == ends[end]) ? splat<V>(1) : V{});

@@ -10,14 +10,14 @@ namespace ch::steady {
 enum Pass { kFirst, kLater };
 
 // The cells of another level that a cell takes its value from.
-class Relatives {
+class TransferStencil {
  public:
   struct One {
     size_t cell;
     float weight;  // a small multiple of a power of two, so exact
   };
 
-  Relatives() {}  // leaves the list uninitialised
+  TransferStencil() {}  // leaves the list uninitialised
   CH_INLINE void add(size_t cell, float weight) { list_[count_++] = {cell, weight}; }
   // Each gives this share of its weight to the cell `offset` further on.
   CH_INLINE void split(std::ptrdiff_t offset, float share) {
@@ -63,8 +63,8 @@ class Coarsening {
   int children() const { return 1 << stages_; }
 
   // The cells that a live fine cell is interpolated from.
-  CH_OUTLINE Relatives parents_of(const Place& at) const {
-    Relatives parents;
+  CH_OUTLINE TransferStencil parents_of(const Place& at) const {
+    TransferStencil parents;
     if (fine().links) {
       add_parents(at, parents);
       return parents;
@@ -79,8 +79,8 @@ class Coarsening {
     return parents;
   }
 
-  CH_OUTLINE Relatives children_of(const Place& at) const {
-    Relatives children;
+  CH_OUTLINE TransferStencil children_of(const Place& at) const {
+    TransferStencil children;
     const Place first{at[0] << halved_[0], at[1] << halved_[1], at[2] << halved_[2]};
     children.add(fine().index(first), 1);
 #pragma GCC unroll 3
@@ -117,7 +117,7 @@ class Coarsening {
 
  private:
   template <int kStage = 0>
-  CH_INLINE void add_parents(const Place& at, Relatives& found, float weight = 1) const {
+  CH_INLINE void add_parents(const Place& at, TransferStencil& found, float weight = 1) const {
     if (kStage == stages_) return found.add(lattices_[kStage].index(at), weight);
     if constexpr (kStage < 3) {
       const Lattice &from = lattices_[kStage], &to = lattices_[kStage + 1];
@@ -130,14 +130,14 @@ class Coarsening {
       const bool alive = to.live(to.index(near));
       const bool leans =
           edge[axis] >= 0 && from.joined(edge, from.index(edge), axis) && to.live(to.index(far));
-      const float lean = leans ? (alive ? 0.25 : 1) : 0;
-      if (alive) add_parents<kStage + 1>(near, found, weight * (1 - lean));
-      if (leans) add_parents<kStage + 1>(far, found, weight * lean);
+      const float far_weight = leans ? (alive ? 0.25 : 1) : 0;
+      if (alive) add_parents<kStage + 1>(near, found, weight * (1 - far_weight));
+      if (leans) add_parents<kStage + 1>(far, found, weight * far_weight);
     }
   }
 
   template <int kUndone = 0>
-  CH_INLINE void add_children(const Place& at, Relatives& found, float share = 1) const {
+  CH_INLINE void add_children(const Place& at, TransferStencil& found, float share = 1) const {
     const Lattice& own = lattices_[stages_ - kUndone];
     if (!own.live(own.index(at))) return;
     if (kUndone == stages_) return found.add(own.index(at), share);

@@ -11,7 +11,7 @@ namespace ch::steady {
 using Place = std::array<int, 3>;
 
 // Bit `axis` of a cell's links says that no wall lies between it and the next cell. A live cell at
-// the border has it set, so that the cells of an open stretch all equal kOpen.
+// the border has it set, so that the cells of an open run all equal kOpen.
 enum Link : uint8_t { kLive = 8, kOpen = 15 };
 
 struct Lattice {

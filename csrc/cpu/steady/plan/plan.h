@@ -12,11 +12,11 @@ namespace ch::steady {
 
 // The last level is never relaxed: it is a point, or has no unknown cell.
 template <class T>
-class Plan {
+class MaskPlan {
  public:
   using B = Brick<T>;
 
-  Plan(const ChFill& fill, Team& team) : fill_(fill), team_(team), scratch_(team.size()) {}
+  MaskPlan(const ChFill& fill, Team& team) : fill_(fill), team_(team), scratch_(team.size()) {}
 
   // `ignored` is null without walls.
   void build(Lattice lattice, const uint8_t* damaged, const uint8_t* ignored) {
@@ -123,15 +123,16 @@ class Plan {
   }
 
   Cells unknown_cells(const Level& level, const B* known, size_t i) const {
-    const T outweighed = fill_.holding.outweighed;
-    const Cells empty = known[i].below(fill_.holding.nothing_known);
-    Cells cells = empty | (outweighed * known[i].get()).below(1);
+    const T share_ratio = fill_.dirichlet_rule.share_ratio;
+    const Cells empty = known[i].below(fill_.dirichlet_rule.nothing_known);
+    Cells cells = empty | (share_ratio * known[i].get()).below(1);
     if (cells) cells &= live_cells(level.lattice, level.damaged[i]);
     for_each_cell(cells & ~empty, [&](int cell) {
       const Place at = place_of(level.damaged[i], cell);
       const T largest = level.lattice.largest_around(
           [&](size_t k) { return (*known)[level.cell(k)]; }, at, level.lattice.index(at));
-      const bool is_held = largest < fill_.holding.solid && known[i][cell] * outweighed >= largest;
+      const bool is_held =
+          largest < fill_.dirichlet_rule.full_share && known[i][cell] * share_ratio >= largest;
       cells &= ~(is_held << cell);
     });
     return cells;
@@ -241,7 +242,7 @@ class Plan {
   void cut_into_tiles() {
     for (int depth = 0; depth < last_; ++depth) {
       Level& level = levels_[depth];
-      const ChVisits& visits = depth ? fill_.steered->coarser : fill_.steered->finest;
+      const ChPerPass& visits = depth ? fill_.steered->coarser : fill_.steered->finest;
       const int halo = 2 * max(visits.first.steps, visits.later.steps);
       // No result may depend on the team, and the cuts show in how a gradient is rounded.
       const int usual = level.lattice.cells() > 1 << 17 ? 4 : 1;

@@ -13,7 +13,7 @@ from .fused import ChRestore
 from .march import Marcher
 
 
-class Recipe(NamedTuple):
+class SteppingPreset(NamedTuple):
     """A chunk is `Inputs` with one batch axis.
 
     Attributes:
@@ -28,10 +28,10 @@ class Recipe(NamedTuple):
     compiled: Callable[[Settings], ChRestore] | None = None
 
 
-_MULTISCALE = Recipe(check_damaged_images, multiscale.run, multiscale.compiled)
-RECIPES = {
-    "paper": Recipe(check_damaged_images, paper.run, paper.compiled),
+_MULTISCALE = SteppingPreset(check_damaged_images, multiscale.run, multiscale.compiled)
+PRESETS = {
+    "paper": SteppingPreset(check_damaged_images, paper.run, paper.compiled),
     "multiscale": _MULTISCALE,
     "auto": _MULTISCALE,  # in programs exported by version 0.1
-    "none": Recipe(bare.check, bare.run),
+    "none": SteppingPreset(bare.check, bare.run),
 }

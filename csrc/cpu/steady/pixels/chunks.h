@@ -1,4 +1,4 @@
-// Stretches of images with their cells side by side, however the caller has stored them.
+// Chunks of images with their cells side by side, however the caller has stored them.
 #pragma once
 
 #include <vector>
@@ -8,34 +8,34 @@
 
 namespace ch::steady {
 
-// Each thread needs its own. A stretch lasts until the next is read.
+// Each thread needs its own. A chunk lasts until the next is read.
 template <class Pixel>
-class StretchReader {
+class ChunkReader {
  public:
   static constexpr int64_t kLongest = 1 << 15;
 
-  Plane<Pixel> read(const ChImages& images, int64_t image, int64_t first, int64_t count,
-                    bool with_pixels = true) {
-    const auto stretch = [&](const auto* array, const ChStrides& strides, auto& spare) {
+  PixelView<Pixel> read(const ChImages& images, int64_t image, int64_t first, int64_t count,
+                        bool with_pixels = true) {
+    const auto chunk = [&](const auto* array, const ChStrides& strides, auto& spare) {
       const auto* start = array + start_of(images, strides, image) + first * strides.cell;
       return side_by_side(start, strides.cell, count, spare);
     };
-    Plane<Pixel> plane{};
-    if (images.mask) plane.mask = stretch(images.mask, images.mask_strides, mask_);
-    if (images.ignore) plane.ignore = stretch(images.ignore, images.ignore_strides, ignore_);
+    PixelView<Pixel> plane{};
+    if (images.mask) plane.mask = chunk(images.mask, images.mask_strides, mask_);
+    if (images.ignore) plane.ignore = chunk(images.ignore, images.ignore_strides, ignore_);
     if (!with_pixels) return plane;
     with_format(images.pixel_type, [&](auto format) {
       using Format = decltype(format);
       if constexpr (std::is_same_v<typename Format::Pixel, Pixel>) {
         const auto* pixels = static_cast<const typename Format::Type*>(images.pixels);
-        plane.pixels = stretch(pixels, images.pixel_strides, pixels_);
+        plane.pixels = chunk(pixels, images.pixel_strides, pixels_);
       }
     });
     return plane;
   }
 
-  // Calls visit(stretch, its first cell, count) until that returns false, and returns whether it
-  // never did. The first stretches are short.
+  // Calls visit(chunk, its first cell, count) until that returns false, and returns whether it
+  // never did. The first chunks are short.
   template <class Visit>
   bool all_of(const ChImages& images, int64_t image, Visit visit) {
     const int64_t cells = cells_of(images);

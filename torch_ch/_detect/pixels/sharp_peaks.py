@@ -35,7 +35,7 @@ class Peaks(NamedTuple):
     is_solid: np.ndarray  # whether a block of 3 x 3 nearby is nearly as high
 
 
-def cliffs(
+def sharp_peaks(
     planes: np.ndarray, sign: int, event: np.ndarray, lowest: np.ndarray, caution: float
 ) -> np.ndarray:
     """`event` is the size of one count in each plane, and `lowest` the least height to mark."""

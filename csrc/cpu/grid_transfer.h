@@ -1,17 +1,24 @@
-// The transfers between levels where there is no wall, a vector at a time.
+// Restriction and prolongation between dense levels without walls, and their adjoints, a vector at
+// a time. torch_ch/_core/grid.py states them.
 #pragma once
 
 #include <array>
 
-#include "marked.h"
+#include "extent.h"
 
-namespace ch::steady {
+namespace ch {
+
+// Cells of one row.
+struct RowPart {
+  int image, z, y, x, count;
+};
 
 // `fine` is always the finer level's extent.
 
-// The means of the children of coarse cells.
+// The means of the children of coarse cells. read(i, count) is a vector of the fine cells from i
+// on, and zero after `count` of them.
 template <class T, class Read>
-CH_INLINE void halve_block(const Extent& fine, const RowPart& p, Read read, T* out) {
+CH_INLINE void restrict_block(const Extent& fine, const RowPart& p, Read read, T* out) {
   using V = Vector<T>;
   constexpr int kLanes = Lanes<V>::kCount;
   size_t row[4];
@@ -37,7 +44,7 @@ CH_INLINE void halve_block(const Extent& fine, const RowPart& p, Read read, T* o
 
 // Adds to fine cells.
 template <class T>
-CH_INLINE void halve_block_transposed(const Extent& fine, const RowPart& p, const T* grad, T* to) {
+CH_INLINE void restrict_block_adjoint(const Extent& fine, const RowPart& p, const T* grad, T* to) {
   using V = Vector<T>;
   const auto share = [](int i, int size) { return (i | 1) < size ? T{0.5} : T{1}; };
   const T each = share(p.z, fine.depth) * share(p.y, fine.height);
@@ -60,10 +67,9 @@ CH_INLINE std::array<size_t, 4> parent_rows(const Extent& coarse, const RowPart&
           coarse.row(p.image, far_z, far_y)};
 }
 
-// Adds the linear interpolation to the `wanted` fine cells, or `replaces` them with it.
-template <class T>
-CH_INLINE void double_block(const Extent& fine, const RowPart& p, const T* from,
-                            const uint8_t* wanted, T* own, bool replaces) {
+// Calls use(i, the linear interpolation to the part's cells from i on, how many are left).
+template <class T, class Use>
+CH_INLINE void prolong_block(const Extent& fine, const RowPart& p, const T* from, Use use) {
   using V = Vector<T>;
   constexpr int kLanes = Lanes<V>::kCount;
   const Extent coarse = fine.halved();
@@ -79,7 +85,6 @@ CH_INLINE void double_block(const Extent& fine, const RowPart& p, const T* from,
   const auto is_even = picked<0, 1, 2>(lanes, lanes) * 2 == lanes;
   for (int i = 0; i < p.count; i += kLanes) {
     const int x = (p.x + i) / 2, left = p.count - i;
-    const V is_wanted = load_some<V>(wanted + i, left);
     V near, before, after;
     if (x > 0 && kLanes > 2) {
       const V from_before = between_rows(x - 1);
@@ -93,14 +98,24 @@ CH_INLINE void double_block(const Extent& fine, const RowPart& p, const T* from,
       after = picked<1, 1, 2>(parents, parents);
     }
     const V far = is_even ? before : lanes + 1 < static_cast<T>(fine.width - 2 * x) ? after : near;
-    const V value = blend(near, far), old = load_some<V>(own + i, left);
-    store_some(own + i, is_wanted > 0 ? (replaces ? value : old + value) : old, left);
+    use(i, blend(near, far), left);
   }
 }
 
+// Adds that to the `wanted` fine cells, or `replaces` them with it.
 template <class T>
-CH_INLINE void double_block_transposed(const Extent& fine, const RowPart& p, T* to,
-                                       const uint8_t* wanted, T* own, bool replaces) {
+CH_INLINE void prolong_block(const Extent& fine, const RowPart& p, const T* from,
+                             const uint8_t* wanted, T* own, bool replaces) {
+  using V = Vector<T>;
+  prolong_block(fine, p, from, [=](int i, V value, int left) CH_LAMBDA {
+    const V is_wanted = load_some<V>(wanted + i, left), old = load_some<V>(own + i, left);
+    store_some(own + i, is_wanted > 0 ? (replaces ? value : old + value) : old, left);
+  });
+}
+
+template <class T>
+CH_INLINE void prolong_block_adjoint(const Extent& fine, const RowPart& p, T* to,
+                                     const uint8_t* wanted, T* own, bool replaces) {
   using V = Vector<T>;
   constexpr int kLanes = Lanes<V>::kCount;
   const Extent coarse = fine.halved();
@@ -118,7 +133,7 @@ CH_INLINE void double_block_transposed(const Extent& fine, const RowPart& p, T* 
     const int x = (p.x + i) / 2, left = coarse.width - x;
     const V a = taken(i), b = taken(i + kLanes);
     const V even = picked<0, 2>(a, b), odd = picked<1, 2>(a, b);
-    // At a border, a cell leans on its own parent.
+    // At a border, a cell's far parent is its own.
     const V inwards = (lanes == static_cast<T>(-x) ? even : V{}) +
                       (lanes == static_cast<T>(left - 1) ? odd : V{});
     const V sum =
@@ -133,4 +148,4 @@ CH_INLINE void double_block_transposed(const Extent& fine, const RowPart& p, T* 
   }
 }
 
-}  // namespace ch::steady
+}  // namespace ch

@@ -1,4 +1,4 @@
-"""Tells short straight stretches from dots, at every cell at once."""
+"""Tells short straight segments from dots, at every cell at once."""
 
 import functools
 
@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._core.tiles import in_tiles
 
-_DIRECTIONS, _TAPS = 12, 4  # a stretch has this many cells on each side of its middle
+_DIRECTIONS, _TAPS = 12, 4  # a segment has this many cells on each side of its middle
 
 
 def lasting_height(cells: Tensor) -> Tensor:
-    """The greatest height that each cell shares with a whole stretch through it, in bytes."""
+    """The greatest height that each cell shares with a whole segment through it, in bytes."""
     return in_tiles(_in_one_tile, cells, side=512, margin=2 * _TAPS)
 
 
