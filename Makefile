@@ -3,7 +3,7 @@ VENV ?= .venv
 ARGS ?=
 BIN := $(VENV)/bin
 NATIVE := $(shell find csrc -type f)
-NATIVE_TESTS := $(wildcard tests/native/*)
+NATIVE_TESTS := $(wildcard tests/native/*.h tests/native/*.cpp)
 
 # Modules are compiled as they are imported, which halves the time to install torch.
 unexport PYTHONDONTWRITEBYTECODE

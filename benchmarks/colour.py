@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
-from torch_ch._peers import PEERS, TITLES
+from torch_ch.training._peers import PEERS, TITLES
 
 from .common import PICTURES, best_seconds, data_dir, mean_psnr, scratched_mask
 from .peers import METHODS, RADII, title

@@ -11,13 +11,13 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
-from tests import frames
 from torch_ch import damage, inpaint
 from torch_ch._core.types import Kinds
 from torch_ch._experiments.content import Table
 
 from .common import best_seconds, classic_pictures, data_dir, psnr
 from .memory import extra_megabytes, in_fresh_process
+from .skin import hairs, lesion
 
 _CRACK = (26, 0), (62, 68), (95, 88), (165, 107), (415, 133), (625, 166)  # column and row
 
@@ -129,8 +129,8 @@ def rays() -> Table:
 def hair() -> Table:
     portrait = _rgb(data_dir() / "real/portrait/lincoln.jpg")
     random = np.random.default_rng(0)
-    opacity = frames.hairs(random, 320, 20, 2)
-    skins = [frames.lesion(random, 320, depth)[0] for depth in (0, 30)]
+    opacity = hairs(random, 320, 20, 2)
+    skins = [lesion(random, 320, depth)[0] for depth in (0, 30)]
 
     def as_rgb(grey: np.ndarray) -> np.ndarray:
         return grey.round().astype(np.uint8)[..., None].repeat(3, 2)

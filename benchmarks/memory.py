@@ -17,7 +17,7 @@ from skimage.restoration import inpaint_biharmonic
 from torch_ch import damage, inpaint
 from torch_ch._core.choices import Preset
 from torch_ch._experiments.content import Table
-from torch_ch._peers import PEERS
+from torch_ch.training._peers import PEERS
 
 from .common import best_seconds, photograph, run_passes, scratched_patent
 from .fields import elevation

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from torch_ch._experiments.content import Table
-from torch_ch._peers import PEERS, TITLES, fill_each
+from torch_ch.training._peers import PEERS, TITLES, fill_each
 
 Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
 RADII = (1, 2, 3, 5, 8)

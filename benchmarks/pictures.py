@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from torch_ch import damage, inpaint
-from torch_ch._peers import PEERS
+from torch_ch.training._peers import PEERS
 
 from .common import DOCS, PICTURES
 from .fields import elevation

@@ -1,6 +1,7 @@
 """How well the default preset fills, beside the peers and the other presets."""
 
 import itertools
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -19,9 +20,8 @@ from torch_ch._core.choices import Scheme
 from torch_ch._experiments import classifiers
 from torch_ch._experiments.content import Table
 from torch_ch._learned.layer import LearnedInpaint
-from torch_ch._peers import fill_each
 from torch_ch.training import ImageDataModule, _damages
-from torch_ch.training._fill.learner import WithoutSolver
+from torch_ch.training._peers import fill_each
 
 from .common import classic_pictures, data_dir, half_damaged_digits, psnr, scan
 from .peers import OPENCV, Filler, at_best_radius
@@ -84,6 +84,9 @@ def kodak() -> Table:
 
 
 def learned() -> Table:
+    sys.path.append(str(_WEIGHTS.parent))  # as for its script
+    from fill import WithoutSolver
+
     layers = {
         "Network and solver": LearnedInpaint(_WEIGHTS / "fill.pt", channel_axis=-1),
         "The network alone": WithoutSolver(_WEIGHTS / "no_solver.pt", channel_axis=-1),

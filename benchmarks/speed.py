@@ -15,7 +15,7 @@ from torch_ch import damage, inpaint
 from torch_ch._core.choices import Preset
 from torch_ch._experiments.content import Table
 from torch_ch._native.library import runnable_instruction_sets
-from torch_ch._peers import fill_each
+from torch_ch.training._peers import fill_each
 
 from .common import (
     best_seconds,

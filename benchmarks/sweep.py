@@ -12,7 +12,7 @@ from PIL import Image
 
 from torch_ch import damage, inpaint
 from torch_ch._experiments.content import Table
-from torch_ch._peers import fill_each
+from torch_ch.training._peers import fill_each
 
 from .common import PICTURES, best_seconds, half_damaged_digits, psnr
 from .peers import METHODS, OPENCV, title

@@ -12,7 +12,7 @@ from hypothesis import Phase, settings
 from torch_ch._native import library
 
 # The search for doctests would import these, and each needs a process of its own.
-collect_ignore = ["on_pretend_device.py", "pretend_device.py", "triton_targets.py"]
+collect_ignore = ["core/on_pretend_device.py", "core/pretend_device.py", "steady/triton_targets.py"]
 
 # Triton reads this when it is imported.
 if not torch.cuda.is_available():
@@ -96,13 +96,13 @@ def runnable():
 @pytest.fixture
 def train(mnist_dir, tmp_path, monkeypatch):
     """Runs train/main.py in this process, in a folder of its own."""
-    from torch_ch.training import _cli
+    import main
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setenv("TORCH_CH_DATA_DIR", str(mnist_dir))
 
-    def run(subcommand, config, *flags, script=_cli):
+    def run(subcommand, config, *flags, script=main):
         path = ROOT / f"train/configs/{config}.yaml"
         flags = ("--config", path, "--trainer.accelerator=cpu", *flags)
         monkeypatch.setattr(sys, "argv", ["main.py", subcommand, *map(str, flags)])

@@ -9,7 +9,8 @@ from helpers import ROOT
 # From the bottom up. A part may import those on lower floors, and none beside it.
 FLOORS = [
     ["_core"],
-    ["_call", "_native", "_files", "_mlp", "_peers", "_unet"],
+    ["_call", "_native", "_files", "_mlp", "_unet"],
+    ["_state_dicts"],
     ["_stepping", "_steady", "_textured"],
     ["_grain"],
     ["_presets"],

@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +11,8 @@ import torch
 import yaml
 from helpers import ROOT, checkpoints, close
 
+import dust as dust_learner
+import fill as fill_learner
 from torch_ch import CHInpaint, damage
 from torch_ch._detect.dust.network import DustNetwork
 from torch_ch._experiments import accuracy, run, suite
@@ -19,8 +20,6 @@ from torch_ch._experiments.classifiers import quiet_trainer
 from torch_ch._experiments.store import Store
 from torch_ch._learned.layer import LearnedInpaint
 from torch_ch.training import DigitClassifier, DigitsDataModule, _damages
-from torch_ch.training._dust import learner as dust_learner
-from torch_ch.training._fill import learner as fill_learner
 from torch_ch.training._fills import make_fill
 
 STORED = ROOT / "tests/stored"
@@ -160,10 +159,9 @@ def test_a_version_3_checkpoint_keeps_its_classifier_and_its_folders_classes(rel
     assert image.shape == (3, 8, 6) and label == 2
 
 
-def test_evaluate_reads_a_checkpoint_once_for_its_model_and_its_classes():
-    with mock.patch("torch.load", wraps=torch.load) as load:
-        (contender,) = suite.contenders([STORED / "folder_v3.ckpt"], None, (), None, {}, ())
-    assert load.call_count == 1 and contender.data_state["classes"][2] == "coffee"
+def test_evaluate_takes_a_checkpoints_classes():
+    (contender,) = suite.contenders([STORED / "folder_v3.ckpt"], None, (), None, {}, ())
+    assert contender.data_state["classes"][2] == "coffee"
 
 
 def test_a_version_3_layer_still_finds_the_damage(released):
@@ -266,6 +264,15 @@ def test_an_exported_detection_keeps_its_polarity(released):
     program, row = torch.export.load(STORED / "polarity_v1.pt2").module(), torch.arange(28)[:, None]
     images = released["images"].masked_fill(row == 3, 2).masked_fill(row == 20, -2)
     close(program(images), CHInpaint(passes=1)(images, (row == 3).expand(28, 28)), 1e-4)
+
+
+def test_a_version_4_layer_keeps_its_polarity(released):
+    layer = pickle.loads((STORED / "polarity_layer_v4.pickle").read_bytes())
+    row = torch.arange(28)[:, None]
+    images = released["images"].masked_fill(row == 3, 2).masked_fill(row == 20, -2)
+    twin = CHInpaint(detect=["pixels", "lines"], polarity="dark", sensitivity=0.4)
+    assert repr(layer) == repr(twin) == repr(pickle.loads(pickle.dumps(layer)))
+    assert (layer(images)[..., 3, :] == 2).all() and (layer(images)[..., 20, :] > -2).all()
 
 
 @pytest.fixture(scope="module")

@@ -247,7 +247,9 @@ def run(
     if own is not None:
         fields, hidden = _without_hidden_values(fields, own, plan.takes_walls)
     if find is not None:
-        fields = Fields(fields.image, find(fields.image, fields.mask, fields.ignore), *fields[2:])
+        fields = _options.restated(
+            Fields, fields, mask=find(fields.image, fields.mask, fields.ignore)
+        )
     if fields.mask is None and not tensor.is_floating_point():
         raise ValueError(f"an image of {tensor.dtype} has no NaN to mark damage; pass a mask")
     try:

@@ -18,12 +18,12 @@ from ._core.checks import check_mask, check_number, extremes, warn_of_no_gradien
 from ._core.choices import Polarity
 from ._core.pixels import as_truth
 from ._core.types import Array, Kinds, LayerOptions
-from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in, polarities_in
+from ._detect.function import DEFAULT_SENSITIVITY, checked, damage_in, upgraded
 from ._inpaint import MAPS, given, run
 from ._stepping import plan as stepping
 
 _OPTIONS = tuple(LayerOptions.__annotations__)
-_FORMAT_VERSION = 4  # of a pickle
+_FORMAT_VERSION = 5  # of a pickle
 _LEARNABLE = ("epsilon", "dt", "fidelity")
 _NEARLY_PINNED = 1e6  # a fidelity that can be learned, for the preset that has an infinite one
 _LOG_LIMIT = 30.0  # keeps the exponential positive and finite wherever an optimiser goes
@@ -50,7 +50,7 @@ class CHInpaint(nn.Module):
     """
 
     mask: Tensor | None
-    _detection: tuple[str, float] | None = None  # as in a pickle before version 3
+    _detection: tuple[str, float, str] | None = None  # as in a pickle before version 3
     _is_named_for_colour = False  # see _keep_meaning_of_version_3
     _moved_to: torch.device | None = None  # see _apply
 
@@ -150,15 +150,14 @@ class CHInpaint(nn.Module):
         find = None
         if self._detection is not None:
             has_channels = options.get("channel_axis") is not None
-            find = functools.partial(damage_in, *self._detection, has_channels)
+            find = functools.partial(damage_in, self._detection, has_channels)
         return run(plan, image, self.mask if mask is None else mask, options, spatial_dims, find)
 
     def extra_repr(self) -> str:
         shown: dict[str, Any] = {"learnable": True} if self.learnable else {}
         if self._detection is not None:
-            kinds = polarities_in(self._detection[0])
-            shown |= {"detect": list(kinds), "sensitivity": self._detection[1]}
-            polarity = next(iter(kinds.values()))
+            kinds, sensitivity, polarity = self._detection
+            shown |= {"detect": kinds.split(","), "sensitivity": sensitivity}
             shown |= {} if polarity == "both" else {"polarity": polarity}
         return ", ".join(f"{name}={value!r}" for name, value in (shown | self._options).items())
 
@@ -171,6 +170,8 @@ class CHInpaint(nn.Module):
         if version > _FORMAT_VERSION:
             raise ValueError("this CHInpaint was stored by a newer torch_ch; upgrade to read it")
         super().__setstate__(state)
+        if version <= 4 and self._detection is not None:
+            self._detection = upgraded(*self._detection)
         if version == 1:
             self._keep_meaning_of_version_1()
         elif version <= 3:

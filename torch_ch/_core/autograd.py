@@ -1,40 +1,11 @@
-"""Autograd inside an operator's kernel."""
+"""Changes to what autograd computes or keeps."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
-
-
-@contextlib.contextmanager
-def autograd_restored() -> Iterator[None]:
-    """The dispatcher turns autograd off inside an operator, and has no public way back."""
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with (
-        torch.inference_mode(False),
-        guard(keys.AutogradFunctionality, False),
-        guard(keys.AutogradOther, False),
-        guard(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-        _hooks_allowed(),
-    ):
-        yield
-
-
-@contextlib.contextmanager
-def _hooks_allowed() -> Iterator[None]:
-    """torch.func forbids the hooks that `recomputed` needs, though it never sees these tensors."""
-    internals = torch._C._autograd
-    refusal = internals._saved_tensors_hooks_get_disabled_error_message()
-    internals._saved_tensors_hooks_enable()
-    try:
-        yield
-    finally:
-        if refusal is not None:
-            internals._saved_tensors_hooks_disable(refusal)
 
 
 def damped(x: Tensor, factor: Tensor) -> Tensor:

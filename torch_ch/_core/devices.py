@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from .pixels import working_dtype
+from .torch_private import constant_when_compiled
 
 
+@constant_when_compiled
 def has_float64(device: torch.device) -> bool:
     if device.type in ("cpu", "cuda", "meta"):
         return True
@@ -13,9 +15,6 @@ def has_float64(device: torch.device) -> bool:
         return device.type != "mps" and torch.empty(0, dtype=torch.float64, device=device).ndim == 1
     except (TypeError, RuntimeError):
         return False
-
-
-has_float64._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def where_computable(image: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 import numbers
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
 import torch
@@ -19,6 +19,13 @@ Options = Mapping[str, Any]
 """The keywords that a call sets. What it leaves to the preset is missing."""
 
 BACKENDS = get_args(Backend)
+_Record = TypeVar("_Record")
+
+
+def restated(form: type[_Record], source: Any, **changes: Any) -> _Record:
+    """A named tuple with the fields of the same names in `source`, but for `changes`."""
+    names = form._fields  # type: ignore[attr-defined]
+    return form(*[changes[name] if name in changes else getattr(source, name) for name in names])
 
 
 # isinstance takes tuples here: older versions of torch.compile cannot evaluate X | Y.

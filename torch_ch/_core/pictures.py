@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from . import checks, registration
-from .autograd import autograd_restored
 from .pixels import as_signed, as_truth, damage_of, from_signed
+from .regions import reached
+from .torch_private import autograd_restored
 from .tracing import in_onnx_export
 
 
@@ -20,13 +21,7 @@ class Filled(NamedTuple):
     ignore: Tensor | None
 
 
-Reach = Callable[[Tensor, Tensor], Tensor]
-"""From the damage and the pixels to ignore, the damage that a fill can reach."""
-
-
-def filled_from(
-    fill: Tensor, image: Tensor, mask: Tensor | None, ignore: Tensor | None, reach: Reach
-) -> Filled:
+def filled_from(fill: Tensor, image: Tensor, mask: Tensor | None, ignore: Tensor | None) -> Filled:
     """Damage that is cut off from every known pixel has no fill to refine, and is ignored."""
     if in_onnx_export():
         raise NotImplementedError(
@@ -38,7 +33,7 @@ def filled_from(
     damaged = damage_of(image, mask, ignore)
     hidden = damaged | as_truth(ignore)
     hidden = hidden.expand(*hidden.shape[:-2], *image.shape[-2:])
-    return Filled(fill, reach(damaged, hidden), hidden)
+    return Filled(fill, reached(damaged, ~hidden, 2), hidden)
 
 
 def copy_of(image: Tensor) -> Tensor:

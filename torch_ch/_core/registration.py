@@ -4,6 +4,7 @@ Both an autograd.Function and register_autograd are needed: torch.func different
 first, and an exported program keeps only the second.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .memory import raise_if_out_of_memory
+from .torch_private import in_func_transform
 from .tracing import needs_dispatcher
 
 Kernel = Callable[..., Any]
@@ -45,6 +47,13 @@ def define(name: str, schema: str, kernel: Kernel, fake: Kernel) -> Any:
     return operator
 
 
+def taking_records(forms: tuple[Any, Any], kernel: Kernel, leading: int = 0) -> Kernel:
+    """From an operator's flat arguments to kernel(inputs, settings, *those that lead them)."""
+    inputs_form, settings_form = forms
+    end = leading + len(inputs_form._fields)
+    return lambda *x: kernel(inputs_form(*x[leading:end]), settings_form(*x[end:]), *x[:leading])
+
+
 def differentiable(
     name: str,
     schema: str,
@@ -69,15 +78,7 @@ def differentiable(
     inputs_form, settings_form = forms
     count = len(inputs_form._fields)
 
-    def unpacked(kernel: Kernel, leading: int = 0) -> Kernel:
-        def call(*arguments: Any) -> Any:
-            inputs = inputs_form(*arguments[leading : leading + count])
-            return kernel(
-                inputs, settings_form(*arguments[leading + count :]), *arguments[:leading]
-            )
-
-        return call
-
+    unpacked = functools.partial(taking_records, forms)
     operator = define(name, f"({schema}) -> {returns}", unpacked(forward), unpacked(new_outputs))
     reverse = define(
         f"{name}_backward",
@@ -131,7 +132,7 @@ def differentiable(
             return operator(*inputs, *settings)
         tensors = [x for x in inputs if x is not None]
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-        if tracked or torch._C._are_functorch_transforms_active():
+        if tracked or in_func_transform():
             return Forward.apply(*inputs, *settings)
         if needs_dispatcher(tensors):
             return operator(*inputs, *settings)

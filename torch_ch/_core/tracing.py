@@ -4,41 +4,43 @@ from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .torch_private import (
+    constant_when_compiled,
+    dispatch_mode_count,
+    in_forward_mode,
+    in_func_transform,
+    scan,
+    unwrapped,
+)
 
 Number = float | Tensor
 
 
 def is_plain(x: Tensor) -> bool:
     """Whether Python can look at the values, as it cannot under a compiler or vmap."""
-    if torch.compiler.is_compiling() or x.is_meta or torch._C._len_torch_dispatch_stack():
+    if torch.compiler.is_compiling() or x.is_meta or dispatch_mode_count():
         return False
-    return not (torch._C._are_functorch_transforms_active() or torch.jit.is_tracing())
+    return not (in_func_transform() or torch.jit.is_tracing())
 
 
 def is_transformed() -> bool:
     """By export, torch.jit.trace or torch.func."""
     if torch.compiler.is_exporting() or torch.jit.is_tracing():
         return True
-    return torch._C._are_functorch_transforms_active()
+    return in_func_transform()
 
 
 def any_of(flags: Tensor) -> bool:
     """Under vmap, whether any is set in the whole batch."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(flags):
-        flags = torch._C._functorch.get_unwrapped(flags)
-    return bool(flags.any())
-
-
-def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
+    return bool(unwrapped(flags).any())
 
 
 def is_recorded(x: Tensor) -> bool:
     """Whether autograd, a transform or a compiler follows what is done with it."""
     if torch.compiler.is_compiling() or x.requires_grad or in_forward_mode():
         return True
-    return torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    return in_func_transform() or torch.jit.is_tracing()
 
 
 def may_be_differentiated(x: Tensor) -> bool:
@@ -49,15 +51,14 @@ def may_be_differentiated(x: Tensor) -> bool:
 def needs_dispatcher(tensors: Iterable[Tensor]) -> bool:
     """Whether anything but the kernel has a part in this call, apart from autograd."""
     tensors = tuple(tensors)
-    return not is_plain(tensors[0]) or in_forward_mode() or torch._C._has_torch_function(tensors)
+    return (
+        not is_plain(tensors[0]) or in_forward_mode() or torch.overrides.has_torch_function(tensors)
+    )
 
 
+@constant_when_compiled  # or the tracer that the exporter falls back on would answer False
 def in_onnx_export() -> bool:
     return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
-
-
-# Asked once, as torch.compile's tracer would answer False. The exporter falls back on that tracer.
-in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def repeated(
@@ -76,7 +77,7 @@ def repeated(
 
         # ONNX has no gradients, and the exporter would fail to trace the loop's.
         start, constants = [x.detach() for x in state], tuple(x.detach() for x in fixed)
-        return list(torch.ops.higher_order.scan(body, start, columns, constants))[:-1]
+        return list(scan(body, start, columns, constants))[:-1]
     for numbers in rounds:
         state = step(*state, *numbers, *fixed)
     return state

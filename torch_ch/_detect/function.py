@@ -20,7 +20,7 @@ from .._core.types import Array, Kinds
 from .planes import SAMPLES_AT_ONCE
 from .search import SIGNS, Search
 
-# Each kind has a module of its name, whose `find` sees the image without what was found before.
+# Each kind has a subpackage of its name, whose `find` sees the image without what was found before.
 _FINDERS = {kind: import_module(f".{kind}", __package__).find for kind in get_args(Kind)}
 DEFAULT_SENSITIVITY = 0.5
 
@@ -76,40 +76,37 @@ def detect(
     >>> detect(image, "lines").any(1).nonzero()
     tensor([[7]])
     """
-    kinds, sensitivity = checked(kind, sensitivity, polarity)
+    settings = checked(kind, sensitivity, polarity)
     tensor = arrays.as_image("image", image, 2)
     arrays.check_channel_axis(channel_axis, tensor, 2)
     if channel_axis is None:
         arrays.warn_of_channels_last(tensor, 2, stacklevel=3)
     hidden = arrays.hidden_in(image, channel_axis, 2)
     moved = arrays.channels_first(tensor, channel_axis, 2)
-    mask = damage_in(kinds, sensitivity, channel_axis is not None, moved, None, hidden)
+    mask = damage_in(settings, channel_axis is not None, moved, None, hidden)
     mask = mask if channel_axis is None else mask.movedim(-3, channel_axis).contiguous()
     return mask.to(image.device) if isinstance(image, Tensor) else mask.numpy()
 
 
-def checked(kind: Any, sensitivity: Any, polarity: Any) -> tuple[str, float]:
-    """The kinds as the operator takes them, such as "lines,dust" or "dark lines,dark dust", and the
-    sensitivity. The polarity rides in that text, since exported programs fix the schema."""
+def checked(kind: Any, sensitivity: Any, polarity: Any) -> tuple[str, float, str]:
+    """The operator's settings. It takes the kinds as one text, such as "lines,dust"."""
     kinds = list(kind) if isinstance(kind, (list, tuple, set, frozenset)) else [kind]
     for one in kinds or [kind]:
         _options.check_choice("the kind of damage", one, tuple(_FINDERS))
     _options.check_choice("polarity", polarity, get_args(Polarity))
     if _options.number("sensitivity", sensitivity, zero_allowed=True) > 1:
         raise ValueError(f"sensitivity must be from 0 to 1, got {sensitivity}")
-    prefix = "" if polarity == "both" else f"{polarity} "
-    return ",".join([prefix + name for name in _FINDERS if name in kinds]), float(sensitivity)
+    return ",".join([name for name in _FINDERS if name in kinds]), float(sensitivity), polarity
 
 
-def polarities_in(kinds: str) -> dict[str, str]:
-    """The polarity of each kind, from the text that `checked` made."""
-    names = (name.rpartition(" ") for name in kinds.split(","))
-    return {kind: polarity or "both" for polarity, _, kind in names}
+def upgraded(kinds: str, sensitivity: float, polarity: str = "both") -> tuple[str, float, str]:
+    """Earlier programs and pickles store the polarity with each kind, as "dark lines,dark dust"."""
+    stored, space, _ = kinds.partition(" ")
+    return kinds.replace(f"{stored} ", ""), sensitivity, stored if space else polarity
 
 
 def damage_in(
-    kinds: str,
-    sensitivity: float,
+    settings: tuple[str, float, str],
     has_channels: bool,
     image: Tensor,
     mask: Tensor | None,
@@ -122,27 +119,28 @@ def damage_in(
             check_mask(hidden, name)
         if hidden is not None:
             values = torch.where(as_truth(hidden), math.nan, in_working_dtype(values))
-    found = _operator(values if has_channels else values.unsqueeze(-3), kinds, sensitivity)
+    found = _operator(values if has_channels else values.unsqueeze(-3), *settings)
     found = found if has_channels else found.squeeze(-3)
     found = found if ignore is None else found & ~as_truth(ignore)
     return found if mask is None else found | as_truth(mask)
 
 
-def _detect(images: Tensor, kinds: str, sensitivity: float) -> Tensor:
+def _detect(images: Tensor, *settings: Any) -> Tensor:
     """`images` are (*batch, channels, height, width)."""
     mask = _new_mask(images).zero_()
     if not images.numel():
         return mask
-    shape, caution = images.shape[-3:], 4 ** (1 - 2 * sensitivity)
+    kinds, sensitivity, polarity = upgraded(*settings)
+    shape, search = images.shape[-3:], Search(4 ** (1 - 2 * sensitivity), SIGNS[polarity])
     together = max(1, SAMPLES_AT_ONCE // shape.numel())
     batches = [x.reshape(-1, *shape).split(together) for x in (images, mask)]
     with torch.no_grad(), torch.autocast(images.device.type, enabled=False):
         for batch, marked in zip(*batches, strict=True):
             if batch.is_floating_point() and not batch.sum().isfinite():
                 marked.copy_(~batch.isfinite())
-            for kind, polarity in polarities_in(kinds).items():
+            for kind in kinds.split(","):
                 unread = marked if marked.view(torch.uint8).max() else None
-                marked |= _FINDERS[kind](batch, unread, Search(caution, SIGNS[polarity]))
+                marked |= _FINDERS[kind](batch, unread, search)
     return mask
 
 
@@ -151,5 +149,8 @@ def _new_mask(images: Tensor, *_: Any) -> Tensor:
 
 
 _operator = registration.define(
-    "detect", "(Tensor images, str kinds, float sensitivity) -> Tensor", _detect, _new_mask
+    "detect",
+    '(Tensor images, str kinds, float sensitivity, str polarity="both") -> Tensor',
+    _detect,
+    _new_mask,
 )

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from .. import _peers, damage
+from .. import damage
 from .._core.choices import Preset
 from .._inpaint import inpaint
-from ..training import ImageDataModule
+from ..training import ImageDataModule, _peers
 from ..training._damages import masks
 from ..training._digits import to_phase
 from . import classifiers, intervals, paper

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from .. import _peers
+from ..training import _peers
 from ..training._digits import to_phase
 from . import paper
 from .accuracy import UNMASKED, TestSet, filled

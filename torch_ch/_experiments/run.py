@@ -9,9 +9,9 @@ import filelock
 from torch import Tensor
 
 from .._files.atomic import write_atomically
-from .._peers import check_installed
 from ..training import ImageDataModule
 from ..training._digits import SUBSET_NOTICE, to_phase
+from ..training._peers import check_installed
 from . import accuracy, accuracy_section, crossline, one_digit, report, unsplit
 from .content import Section, Table
 from .store import Store

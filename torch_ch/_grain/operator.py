@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import pictures
+from .._core.options import restated
 from .._core.pictures import Filled
 from .._core.pixels import (
     as_signed,
@@ -29,7 +30,7 @@ from .residues import residues
 
 
 class GrainSettings(NamedTuple):
-    """After the first two come the FillSettings of the fill that it is added to."""
+    """Its own, and the FillSettings of the fill that it is added to."""
 
     amount: float
     rounds: int  # of the textured preset, or 0
@@ -99,11 +100,13 @@ def _guide(image: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _refill(windows: Tensor, hidden: Tensor, settings: GrainSettings) -> Tensor:
-    steady = FillSettings(*settings[2:])._replace(value_range=None, tone="grey", channels=True)
+    steady = restated(FillSettings, settings, value_range=None, tone="grey", channels=True)
     filled = fill(FillInputs(windows, hidden, None, None), steady)
     if not settings.rounds:
         return filled
-    return texture(Filled(filled, hidden, None), TextureSettings(settings.rounds, *steady[3:]))
+    return texture(
+        Filled(filled, hidden, None), restated(TextureSettings, steady, passes=settings.rounds)
+    )
 
 
 grain = pictures.refinement("grain", SCHEMA, GrainSettings, _grained, _grained)

@@ -1,17 +1,15 @@
 """Grain, after a preset's fill."""
 
-import functools
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._call import Fields, Info, Plan
 from .._core import options as _options
-from .._core.options import Options
+from .._core.options import Options, restated
 from .._core.pictures import filled_from
 from .._native.route import beside_triton
 from .._steady.arguments import FillSettings
-from .._steady.plan import reached
 from .operator import GrainSettings, grain
 
 
@@ -22,8 +20,8 @@ class Grained(NamedTuple):
 
     def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
         start, info = self.start.solve(fields)
-        reach = functools.partial(reached, settings=FillSettings(*self.settings[2:]))
-        return grain(filled_from(start, *fields[:3], reach), self.settings), info
+        inputs = filled_from(start, fields.image, fields.mask, fields.ignore)
+        return grain(inputs, self.settings), info
 
 
 def with_grain(plan: Plan, options: Options, steady: FillSettings, rounds: int = 0) -> Plan:
@@ -37,5 +35,7 @@ def with_grain(plan: Plan, options: Options, steady: FillSettings, rounds: int =
         raise ValueError("grain needs flat images; drop it, or fill slices with spatial_dims=2")
     if steady.tone in ("binary", "labels"):
         raise ValueError(f"grain adds shades, which tone={steady.tone!r} forbids; drop one of them")
-    steady = steady._replace(backend=beside_triton(steady.backend))
-    return Grained(plan, GrainSettings(amount, rounds, *steady))
+    backend = beside_triton(steady.backend)
+    return Grained(
+        plan, restated(GrainSettings, steady, amount=amount, rounds=rounds, backend=backend)
+    )

@@ -15,8 +15,8 @@ from .._call import Fields
 from .._core.pixels import clamped, damage_of, in_working_dtype, keep_known
 from .._core.tiles import in_tiles
 from .._core.types import Array
-from .._files.tensors import load_whole, read_tensors
 from .._inpaint import given, run
+from .._state_dicts import load_whole, read_tensors
 from .network import Refiner
 
 _TILE, _MARGIN = 384, 64

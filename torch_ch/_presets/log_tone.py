@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._call import Fields, Info, Plan
+from .._core.options import restated
 from .._core.pixels import as_truth, damage_of, in_working_dtype, keep_known, known_range
 
 # s is the mean of this lowest share of the positive known values. That is about their 5 % quantile,
@@ -31,7 +32,7 @@ class LogTone(NamedTuple):
         return self.grey.takes_walls
 
     def solve(self, fields: Fields) -> tuple[Tensor, Info | None]:
-        image, mask, ignore, guess = fields[:4]
+        image, mask, ignore, guess = fields.image, fields.mask, fields.ignore, fields.initial_guess
         if image.numel() == 0:
             return self.grey.solve(fields)
         damaged = damage_of(image, mask, ignore)
@@ -50,7 +51,8 @@ class LogTone(NamedTuple):
         if guess is not None:
             guess = warped(torch.where(damaged, guess.to(known.dtype), 0))
         marks = damaged if mask is None else mask
-        fill, info = self.grey.solve(Fields(warped(known), marks, ignore, guess, *fields[4:]))
+        own = restated(Fields, fields, image=warped(known), mask=marks, initial_guess=guess)
+        fill, info = self.grey.solve(own)
         if self.value_range is None:
             limit = torch.finfo(image.dtype if image.is_floating_point() else known.dtype).max
             value = (scale * fill.sinh()).clamp(-limit, limit)

@@ -1,12 +1,9 @@
 """The steered fill, refined by patches that look alike. _textured/ runs the refinement."""
 
-import functools
-
 from .._call import Info, Plan
 from .._core import options as _options
-from .._core.options import Options
+from .._core.options import Options, restated
 from .._grain.plan import with_grain
-from .._steady.plan import reached
 from .._textured.arguments import TextureSettings
 from .._textured.constants import PASSES
 from .._textured.plan import Textured
@@ -29,6 +26,5 @@ def plan(options: Options, spatial_dims: int) -> Plan:
     settings = start.settings
     if settings.tone == "binary":  # two tones have no texture to restore
         return with_grain(start, options, settings)
-    reach = functools.partial(reached, settings=settings)
-    textured = Textured(start, reach, TextureSettings(rounds, *settings[3:]))
+    textured = Textured(start, restated(TextureSettings, settings, passes=rounds))
     return with_grain(textured, options, settings, rounds)

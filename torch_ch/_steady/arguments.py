@@ -16,6 +16,9 @@ class FillInputs(NamedTuple):
     ignore: Tensor | None
     guess: Tensor | None
 
+    def damaged(self) -> Tensor:
+        return damage_of(self.image, self.mask, self.ignore)
+
 
 class FillSettings(NamedTuple):
     method: str  # a key of methods.METHODS
@@ -42,7 +45,7 @@ class Survey(NamedTuple):
 
 
 def survey_of(inputs: FillInputs, dims: int) -> Survey:
-    image, damaged = in_working_dtype(inputs.image), damage_of(*inputs[:3])
+    image, damaged = in_working_dtype(inputs.image), inputs.damaged()
     known = ~damaged if inputs.ignore is None else ~damaged & ~as_truth(inputs.ignore)
     low, high = (x.view(image.shape[:-dims]) for x in known_range(image, known, dims))
     return Survey(image, damaged, low, high)

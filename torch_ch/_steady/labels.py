@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._core.grid import shifted
 from .._core.pixels import as_signed, as_truth, in_dtype_of
 from .arguments import FillInputs, FillSettings
-from .grid import shifted
 from .tensor_fill import blank_value
 
 MOST_CLASSES = 64

@@ -23,6 +23,7 @@ from .._core.pixels import (
     known_range,
     working_dtype,
 )
+from .._core.regions import reached
 from .._core.tracing import any_of
 from . import regression
 from .arguments import FillInputs, FillSettings
@@ -208,11 +209,7 @@ class _Pictures:
     ) -> tuple[Tensor, Tensor]:
         """The values with nothing that is ignored, and the borrower's walls. Where only a lender
         lacks data it gets a smooth fill, which has no detail to lend."""
-        from .._core.regions import connected  # it loads SciPy
-
-        space = -2, -1
-        usable = connected((damaged | known).numpy(force=True), known.numpy(force=True), space)
-        lacking = ~torch.from_numpy(usable).to(values.device)
+        space, lacking = (-2, -1), ~(known | reached(damaged, known, 2))
         values, walls = values.masked_fill(lacking, 0), lacking[:, :1]
         gaps = (
             lacking & (lacking & ~walls).any(space, keepdim=True) & known.any(space, keepdim=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.errors import ConvergenceError
-from .._core.pixels import ROUNDING, damage_of, keep_known, working_dtype
+from .._core.pixels import ROUNDING, keep_known, working_dtype
 from .._native.calls import as_structure, call_interruptibly, point_at, structure_for
 from .._native.images import Images, Note
 from .arguments import FillInputs, FillSettings
@@ -56,9 +56,9 @@ def forward(
 ) -> tuple[Tensor, Unfinished | None]:
     """With `keeps_layout`, a picture whose channels are interleaved may give a result like it.
     A call that is made `again` repeats no warning."""
-    image, mask, ignore, guess = inputs
+    image, guess = inputs.image, inputs.guess
     if guess is not None:
-        checks.check_guess(guess.to(working_dtype(image.dtype)), damage_of(image, mask, ignore))
+        checks.check_guess(guess.to(working_dtype(image.dtype)), inputs.damaged())
     images = _images(inputs, settings, any_type=True, may_interleave=keeps_layout)
     result = images.new_result()
     unfinished = _run(library, images, inputs, settings)
@@ -67,7 +67,7 @@ def forward(
         if images.noted(Note.CUT_OFF):
             checks.warn_of_cut_off_damage()
     if result.dtype != image.dtype:
-        result = keep_known(image, result, damage_of(image, mask, ignore))
+        result = keep_known(image, result, inputs.damaged())
     return result, unfinished
 
 
@@ -99,7 +99,9 @@ def _images(
     dims = len(settings.spacing)
     in_bricks = dims == 2 and settings.method != "smooth"
     return Images(
-        *inputs[:3],
+        inputs.image,
+        inputs.mask,
+        inputs.ignore,
         dims,
         settings.value_range,
         any_type=any_type and in_bricks,

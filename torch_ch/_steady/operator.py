@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks, registration
-from .._core.autograd import autograd_restored
-from .._core.pixels import as_signed, damage_of
+from .._core.pixels import as_signed
+from .._core.torch_private import autograd_restored
 from .._core.tracing import in_onnx_export
 from .._native.host import on_host
 from .._native.images import is_interleaved
@@ -34,7 +34,7 @@ def fill(inputs: FillInputs, settings: FillSettings) -> Tensor:
     if not route.bypasses_operator(inputs, settings):
         return _operator(inputs, settings)
     if in_onnx_export() and route.is_traceable(inputs, settings):
-        return _tensor_code(inputs, settings, damage_of(*inputs[:3]))[0]
+        return _tensor_code(inputs, settings, inputs.damaged())[0]
     detached = (x if x is None else x.detach() for x in inputs)
     return _tensor_code(inputs, settings, _checked_damage(*detached, *settings))[0]
 
@@ -117,7 +117,7 @@ def _finished(
         if settings.method == "joint":
             return lend(result, inputs, settings, fill, unfinished.known_ranges)
         some = _only(unfinished.images, inputs)
-        redone = tensor_fill(some, settings._replace(channels=False), damage_of(*some[:3]))[0]
+        redone = tensor_fill(some, settings._replace(channels=False), some.damaged())[0]
         as_signed(result)[unfinished.images] = as_signed(redone)
         return result
 
@@ -208,7 +208,7 @@ def _as_function(
 ) -> tuple[Callable[..., Tensor], list[Tensor]]:
     """The tensor code as a function of the inputs that need a gradient, and those inputs."""
     names = [name for name, need in zip(FillInputs._fields, needs, strict=True) if need]
-    damaged = damage_of(*inputs[:3])
+    damaged = inputs.damaged()
 
     def function(*values: Tensor) -> Tensor:
         given = inputs._replace(**dict(zip(names, values, strict=True)))
@@ -258,7 +258,9 @@ _operator = registration.differentiable(
 _checked_damage = registration.define(
     "checked_damage",
     f"({SCHEMA}) -> Tensor",
-    lambda *x: _checked_survey(FillInputs(*x[:4]), FillSettings(*x[4:])).damaged.contiguous(),
+    registration.taking_records(
+        (FillInputs, FillSettings), lambda *x: _checked_survey(*x).damaged.contiguous()
+    ),
     lambda image, mask, *_: image.new_empty(
         (image if mask is None else mask).shape, dtype=torch.bool
     ),

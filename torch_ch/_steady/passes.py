@@ -11,7 +11,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from .grid import shifted
+from .._core.grid import shifted
+from .._core.options import restated
 from .pyramid import DirichletRule, Level, Pyramid
 from .steering import STEERING, Coupling, Steering, blocks_of, steered_weights
 from .stencil import Stencil, isotropic_weights
@@ -74,7 +75,7 @@ def run(multigrid: Multigrid, constants: Steered, guess: Tensor | None, passes: 
         relaxation = per_pass.later if later else per_pass.first
         growth = math.pow(constants.kappa_growth, min(depth, constants.growing_levels))
         return multigrid.relaxed(
-            u, depth, Relaxation(*relaxation[:2], relaxation.kappa * growth, *relaxation[3:])
+            u, depth, restated(Relaxation, relaxation, kappa=relaxation.kappa * growth)
         )
 
     def later_pass(u: Tensor, depth: int) -> Tensor:

@@ -44,14 +44,6 @@ class Steady(NamedTuple):
         )
 
 
-def reached(damaged: Tensor, hidden: Tensor, settings: FillSettings) -> Tensor:
-    """The damage that `hidden`, which has the spatial shape, does not cut off. A fill of ones
-    leaves the rest at zero."""
-    quick = FillSettings("steered", 1, settings.spacing, None, "grey", False, settings.backend)
-    ones = torch.ones_like(hidden, dtype=torch.uint8)
-    return damaged & (fill(FillInputs(ones, damaged, hidden, None), quick) != 0)
-
-
 def plan(
     method: str,
     options: Options,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.grid import Grid, Transfer
 from .._core.tracing import is_plain
-from .grid import Grid, Transfer
 
 _FALLBACK_WEIGHT = (
     2.0**-60

@@ -3,7 +3,8 @@
 import torch
 
 from .._core.pixels import working_dtype
-from .._core.tracing import in_forward_mode, in_onnx_export
+from .._core.torch_private import constant_when_compiled, in_forward_mode
+from .._core.tracing import in_onnx_export
 from .._native.route import Route, choose_route
 from .arguments import FillInputs, FillSettings
 from .gpu_loader import triton_kernel
@@ -49,9 +50,6 @@ def _route(backend: str, device: torch.device, dtype: torch.dtype, in_triton: bo
     return choose_route(backend, device, triton_kernel(working_dtype(dtype)) if in_triton else None)
 
 
+@constant_when_compiled
 def _name(backend: str, device: torch.device, dtype: torch.dtype, in_triton: bool) -> str:
     return _route(backend, device, dtype, in_triton).backend
-
-
-# What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
-_name._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from .._core.autograd import damped
 from .._core.devices import has_float64
+from .._core.grid import Grid, shifted
 from .._core.tracing import in_onnx_export, may_be_differentiated
-from .grid import Grid, shifted
 from .stencil import Weights
 
 

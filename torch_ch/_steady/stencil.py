@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._core.autograd import recomputed
 from .._core.chebyshev import chebyshev
+from .._core.grid import Grid, shifted
 from .._core.tracing import Number, is_plain, is_recorded, repeated
-from .grid import Grid, shifted
 
 Weights = Mapping[tuple[int, ...], Tensor]
 """By the offset of a neighbour that comes later in memory, the weight of each cell's edge to it."""

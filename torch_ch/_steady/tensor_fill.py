@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from .._core import regions
+from .._core.grid import grid_of, peel
 from .._core.pixels import as_truth, clamped, in_working_dtype, keep_known, known_range
 from .arguments import FillInputs, FillSettings
-from .grid import grid_of, peel
 from .methods import is_joint, method_of
 from .pyramid import Pyramid
 from .steering import Coupling, coupling_of
@@ -33,16 +34,15 @@ def tensor_fill(
     u, guess = u * unit, None if guess is None else guess * unit
     blank = low == torch.inf
     low, high = torch.where(blank, 0, low), torch.where(blank, 0, high)
+    reached = regions.reached(damaged, known, dims) if walled else damaged
+    cut_off = damaged & ~reached
     if walled and settings.method == "smooth":
         from .walled import solve  # it loads SciPy
 
-        value, cut_off = solve(u, damaged, live, settings.spacing)
+        value = solve(u, reached, live & ~cut_off, settings.spacing)
     else:
-        cut_off = torch.zeros_like(damaged)
-        if walled:
-            u, cut_off = peel(u, damaged, grid_of(live, settings.spacing))
-        reached = damaged & ~cut_off
         grid = grid_of(live & ~cut_off if walled else live, settings.spacing)
+        u = peel(u, reached, grid) if walled else u
         pyramid = Pyramid(grid, reached, u.dtype, method.dirichlet_rule, walled=walled)
         guess = None if guess is None else torch.where(reached, guess, u)
         widths = high * unit - low * unit

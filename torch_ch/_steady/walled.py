@@ -13,15 +13,12 @@ import torch
 from scipy import ndimage, sparse
 from torch import Tensor
 
-from .._core.regions import connected
 from .aggregation import Aggregation
 from .smooth import tolerance_for
 
 
-def solve(
-    u: Tensor, damaged: Tensor, live: Tensor, spacing: Sequence[float]
-) -> tuple[Tensor, Tensor]:
-    """The fill, and the damage that no known pixel reaches. `u` is zero where it is not known."""
+def solve(u: Tensor, damaged: Tensor, live: Tensor, spacing: Sequence[float]) -> Tensor:
+    """Known pixels reach all the damage. `u` is zero where it is not known."""
     return _Fill.apply(u, damaged.expand(u.shape), live.expand(u.shape), spacing, False)
 
 
@@ -31,33 +28,29 @@ class _Fill(torch.autograd.Function):
     @staticmethod
     def forward(
         u: Tensor, damaged: Tensor, live: Tensor, spacing: Sequence[float], transposed: bool
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Tensor:
         values, holes, cells = (x.numpy(force=True) for x in (u, damaged, live))
-        result, space = np.where(holes, 0, values), range(-len(spacing), 0)
-        reached = holes & connected(cells, ~holes, space)
+        result = np.where(holes, 0, values)
         for k in np.ndindex(u.shape[: -len(spacing)]):
-            if reached[k].any():
-                system = _System(reached[k], cells[k], np.array(spacing), tolerance_for(u.dtype))
+            if holes[k].any():
+                system = _System(holes[k], cells[k], np.array(spacing), tolerance_for(u.dtype))
                 if transposed:
-                    result[k][system.rim] += system.fill_transposed(values[k][reached[k]])
+                    result[k][system.rim] += system.fill_transposed(values[k][holes[k]])
                 else:
-                    result[k][reached[k]] = system.fill(values[k][system.rim])
-        return torch.from_numpy(result).to(u.device), torch.from_numpy(holes & ~reached).to(
-            u.device
-        )
+                    result[k][holes[k]] = system.fill(values[k][system.rim])
+        return torch.from_numpy(result).to(u.device)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _, *ctx.problem, ctx.transposed = inputs
-        ctx.mark_non_differentiable(output[1])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        return _Fill.apply(grad, *ctx.problem, not ctx.transposed)[0], None, None, None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return _Fill.apply(grad, *ctx.problem, not ctx.transposed), None, None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, None]:
-        return _Fill.apply(tangent, *ctx.problem, ctx.transposed)[0], None
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Fill.apply(tangent, *ctx.problem, ctx.transposed)
 
 
 class _System:

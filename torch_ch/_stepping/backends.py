@@ -2,6 +2,7 @@
 
 import torch
 
+from .._core.torch_private import constant_when_compiled
 from .._native.route import GpuKernel, Route, choose_route
 from .cpu_backend import CpuBackend
 from .cuda_backend import checked_cuda_backend
@@ -21,9 +22,6 @@ def choose_backend(name: str, device: torch.device, scheme: str) -> Backend:
     return route.gpu_kernel or (CpuBackend(route.library) if route.library else TensorBackend())
 
 
+@constant_when_compiled
 def backend_name(name: str, device: torch.device, scheme: str) -> str:
     return _route(name, device, scheme).backend
-
-
-# What torch.compiler.assume_constant_result sets, without the seconds that its import takes.
-backend_name._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -8,14 +8,14 @@ from ctypes import c_int32, c_int64, c_void_p
 import torch
 from torch import Tensor
 
-from .._core.autograd import autograd_restored
+from .._core.torch_private import autograd_restored
 from .._native.calls import attach
 from .._native.library import bundled_library
 from . import abi
 from .checkpoints import Segment, segments_in_reverse
 from .cpu_backend import zero_gradients
 from .potentials import DoubleWell
-from .problem import Gradients, Discretisation, Problem, Solution
+from .problem import Discretisation, Gradients, Problem, Solution
 from .tensor_backend import TensorBackend
 
 _SHARED_BYTES = 48 * 1024  # what every device gives a block without being asked

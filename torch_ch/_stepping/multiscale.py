@@ -16,8 +16,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from .._core.grid import Grid, Transfer, grid_of
 from .._core.pixels import clamped, keep_known
 from .arguments import Inputs, Settings
 from .checks import warn_of_blow_up
@@ -40,10 +40,6 @@ _MAPPINGS = {
     "binary": (_BINARY._replace(holds_samples=1.0), _BINARY, _BINARY),
 }
 
-_POOL = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)
-_LARGEST = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)
-_LINEAR = ("linear", "bilinear", "trilinear")
-
 
 def run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool) -> Tensor:
     def relax(phi: Tensor, movable: Tensor) -> Tensor:
@@ -53,7 +49,8 @@ def run(chunk: Inputs, settings: Settings, marcher: Marcher, only_gradient: bool
     mapping = _mapping(phase, settings.tone)
     data, guess = phase.data(mapping), phase.guess(mapping)
     holds_samples = torch.as_tensor(mapping.holds_samples)
-    start = _smooth_fill(data, phase.kept, holds_samples, relax) if guess is None else guess
+    grid = grid_of(phase.damaged.new_ones(data.shape[1:]), settings.dx)
+    start = _smooth_fill(data, phase.kept, grid, holds_samples, relax) if guess is None else guess
     problem = phase.finest(data, start)
     phi = marcher(problem)
     if not only_gradient:
@@ -83,32 +80,25 @@ def _mapping(phase: Phase, tone: str) -> WellMapping:
 def _smooth_fill(
     weighted: Tensor,
     weight: Tensor,
+    grid: Grid,
     holds_samples: Tensor,
     relax: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor:
     """What the coarser levels make of a level. `weighted` is w * m; both are (images, *space)."""
-    space = weight.shape[1:]
-    if space.numel() == 1:
+    if not grid.long_axes:
         return torch.zeros_like(weighted)
-    weighted, weight = _restrict(weighted), _restrict(weight)
-    phi = weighted / (weight + (weight == 0))
-    largest = _LARGEST[len(space) - 1](weight.unsqueeze(1), 3, 1, 1).squeeze(1)
+    down = Transfer(grid, weight.dtype)
+    weighted, weight = down.restrict(weighted), down.restrict(weight)
+    phi, largest = weighted / (weight + (weight == 0)), down.coarse.largest_around(weight)
     relative = torch.where((largest > 0) & (largest < _MOVABLE_BELOW), weight / largest, weight)
     confidence = (_CONFIDENCE * relative).clamp(max=1)
-    if weight[0].numel() > 1 and confidence.min() < 1:
-        phi = torch.lerp(_smooth_fill(weighted, weight, holds_samples, relax), phi, confidence)
+    if down.coarse.long_axes and confidence.min() < 1:
+        below = _smooth_fill(weighted, weight, down.coarse, holds_samples, relax)
+        phi = torch.lerp(below, phi, confidence)
         movable = torch.where(holds_samples > 0, relative, weight) < _MOVABLE_BELOW
         if movable.any():
             phi = relax(phi, movable)
-    fine = functional.interpolate(phi.unsqueeze(1), scale_factor=2, mode=_LINEAR[len(space) - 1])
-    for axis, size in enumerate(space, 2):
-        fine = fine.narrow(axis, 0, size)
-    return fine.squeeze(1)
-
-
-def _restrict(x: Tensor) -> Tensor:
-    window = [min(2, size) for size in x.shape[1:]]
-    return _POOL[len(window) - 1](x.unsqueeze(1), window, ceil_mode=True).squeeze(1)
+    return down.prolong(phi)
 
 
 def compiled(settings: Settings) -> ChRestore:

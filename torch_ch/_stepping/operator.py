@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._core import registration
-from .._core.autograd import autograd_restored
 from .._core.checks import name_of
 from .._core.errors import ConvergenceError
+from .._core.torch_private import autograd_restored
 from .._core.tracing import is_transformed
 from .._native.host import on_host
 from . import checks, fused
@@ -19,8 +19,8 @@ from .backends import choose_backend
 from .cpu_backend import CpuBackend
 from .march import Marcher
 from .potentials import FromModule
-from .problem import Backend, Diverged
 from .presets import PRESETS
+from .problem import Backend, Diverged
 from .tensor_backend import TensorBackend
 
 

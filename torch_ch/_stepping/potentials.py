@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._core.autograd import autograd_restored
 from .._core.options import check_choice
+from .._core.torch_private import autograd_restored
 
 NAMES = ("double_well", "logarithmic")
 THETA, THETA_C = 0.3, 1.0

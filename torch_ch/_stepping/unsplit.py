@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .krylov import Operator, bicgstab
 from .newton import error_after_step
-from .problem import Diverged, Discretisation
+from .problem import Discretisation, Diverged
 from .step import take_step
 
 _KRYLOV_LIMIT = 3000

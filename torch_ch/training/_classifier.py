@@ -18,6 +18,7 @@ from . import _networks, _scales
 from ._datamodule import ImageDataModule, data_state
 from ._fills import is_learned, make_fill, without_modules
 from ._guess import GuessNetwork
+from ._lightning_private import NO_INSTANTIATOR
 from ._loader import Batch
 from ._schedule import adam
 
@@ -122,8 +123,7 @@ class ImageClassifier(LightningModule):
         With `classifier=`, nothing that the file names is imported.
         """
         with for_a_checkpoint(names_classifier="classifier" not in kwargs):
-            # Lightning's own instantiator would build any class that the file names.
-            kwargs["_instantiator"] = None
+            kwargs |= NO_INSTANTIATOR
             return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def _use(self, scale: _scales.Scale) -> None:

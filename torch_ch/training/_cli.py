@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from . import _networks, _weights
-from ._classifier import ImageClassifier, for_a_checkpoint
-from ._datamodule import ImageDataModule
+from ._classifier import for_a_checkpoint
 from ._predictions import PredictionWriter
 from ._scripts import Script
 
 
-class _Cli(Script):
+class ClassifierScript(Script):
     refit_remedy = (
         "leave that option out, or give the checkpoint to --weights, which takes its classifier "
         "alone"
@@ -75,7 +74,3 @@ class _Cli(Script):
 
     def before_predict(self) -> None:
         self.trainer.callbacks.append(PredictionWriter("epoch"))  # type: ignore[attr-defined]
-
-
-def run() -> Script:
-    return _Cli.main(ImageClassifier, ImageDataModule)

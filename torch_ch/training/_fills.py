@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _peers, _presets
+from .. import _presets
 from .._core.options import check_choice
 from .._module import CHInpaint
+from . import _peers
 from ._digits import to_phase
 from ._potential import LearnedPotential
 

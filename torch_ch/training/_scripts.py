@@ -1,39 +1,29 @@
 """What the scripts in train/ share: configs in any encoding, plain errors, and checkpoints whose
 options yield to the user's."""
 
-import contextlib
-import functools
 import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import jsonargparse
-from lightning.pytorch.cli import LightningCLI
+from lightning import Callback
 from typing_extensions import Self
 
-from .._files.tensors import load_whole, read_tensors
-from .._files.text import read_text
+from .._state_dicts import load_whole, read_tensors
+from ._lightning_private import Cli, configs_in_any_encoding
 
 _KEPT_BY_THE_OPTIMISER = ("learning_rate", "one_cycle", "frozen")
 
 
-@contextlib.contextmanager
-def _configs_in_any_encoding() -> Iterator[None]:
-    """jsonargparse reads with the locale's encoding, and has no setting for it."""
-    name = "read_text" if hasattr(jsonargparse.Path, "read_text") else "get_content"
-    original = getattr(jsonargparse.Path, name)
+class _FirstBatch(Callback):
+    """Setting up ends when the Trainer has checked a batch, and starts on it."""
 
-    once = functools.cache(read_text)  # a config may be parsed twice, and may be a pipe
+    has_started = False
 
-    def read(path: Any, *args: Any) -> str:
-        local = Path(path.absolute)
-        return once(local) if local.exists() else original(path, *args)
+    def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        self.has_started = True
 
-    with mock.patch.object(jsonargparse.Path, name, read):
-        yield
+    on_validation_batch_start = on_test_batch_start = on_predict_batch_start = on_train_batch_start
 
 
 def allow_local_imports() -> None:
@@ -42,15 +32,22 @@ def allow_local_imports() -> None:
         sys.path.append(os.getcwd())
 
 
-class Script(LightningCLI):
+class Script(Cli):
     refit_remedy = "leave that option out"
 
     @classmethod
     def main(cls, model: type[Any], data: type[Any]) -> Self:
+        """A mistake in the options or the files ends in one line; a later error is raised."""
         allow_local_imports()
+        first_batch = _FirstBatch()
+        defaults = {"callbacks": [first_batch]}
         try:
-            return cls(model, data, save_config_kwargs={"overwrite": True})
+            return cls(
+                model, data, save_config_kwargs={"overwrite": True}, trainer_defaults=defaults
+            )
         except (ValueError, TypeError, OSError) as error:
+            if first_batch.has_started:
+                raise
             sys.exit(f"error: {error}")
 
     @property
@@ -67,21 +64,21 @@ class Script(LightningCLI):
     def parse_arguments(self, parser: Any, args: Any) -> None:
         """The checkpoint's options become the defaults; Lightning would let them overrule."""
         self.checkpoint: dict[str, Any] = {}
-        with _configs_in_any_encoding():
+        with configs_in_any_encoding():
             self.config = parser.parse_args(args)
             path = self.options.get("ckpt_path")
             if path and Path(path).is_file():
                 self.checkpoint = read_tensors(Path(path))
                 if "pytorch-lightning_version" not in self.checkpoint:
                     raise ValueError(f"{path} is not a checkpoint; give a state dict as weights")
-                self._parser(self.config.subcommand).set_defaults(
+                self.subcommand_parser().set_defaults(
                     {f"model.{key}": value for key, value in self.stored_defaults().items()}
                 )
                 self.config = parser.parse_args(args)
+        if self.config.subcommand == "fit":
+            self._check_the_optimiser_is_kept()
 
-    def _parse_ckpt_path(self) -> None:
-        if self.config.subcommand != "fit":
-            return
+    def _check_the_optimiser_is_kept(self) -> None:
         stored, asked = self.stored, self.options.model
         for key in _KEPT_BY_THE_OPTIMISER:
             if key in stored and stored[key] != asked.get(key):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._files.tensors import load_whole, read_tensors
+from .._state_dicts import load_whole, read_tensors
 from ._classifier import _FORMAT_KEY, ImageClassifier
 from ._datamodule import data_state
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.tiles import in_tiles
-from ..._files.tensors import read_tensors
+from ..._state_dicts import read_tensors
 from ..._unet import UNet
 from ..windows import around
 

@@ -6,8 +6,8 @@ from ..noise import has_own_dots, is_frame, noise_of
 from ..planes import in_each_plane
 from ..search import Search
 from ..statistics import flat
-from .sharp_peaks import sharp_peaks
 from .salt import salt_and_pepper
+from .sharp_peaks import sharp_peaks
 from .spikes import spikes
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core.chebyshev import chebyshev
-from ..grid import axes_to_halve, finest_spacing
+from ..._core.grid import axes_to_halve, finest_spacing
 from ..passes import Relaxation
 from . import launch, smoother, steering, transfer
 

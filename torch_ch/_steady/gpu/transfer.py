@@ -143,7 +143,7 @@ def _prolonged(
     width: tl.tensor,
     active: tl.tensor,
 ) -> tl.tensor:
-    """Bilinear: a child leans a quarter of the way to its parent's neighbour on its side."""
+    """Bilinear: a child takes a quarter from its parent's neighbour on its side."""
     rows, columns = (height + shift_y) >> shift_y, (width + shift_x) >> shift_x
     row, column = y >> shift_y, x >> shift_x
     far_row = tl.minimum(tl.maximum(row + ((y & 1) * 2 - 1) * shift_y, 0), rows - 1)

@@ -1,4 +1,4 @@
-// How values pass between levels; torch_ch/_steady/grid.py states it.
+// How values pass between levels; torch_ch/_core/grid.py states it.
 #pragma once
 
 #include "../plan/coarsening.h"

@@ -1,5 +1,5 @@
 // Restriction and prolongation between two levels of bricks, and their adjoints.
-// torch_ch/_steady/grid.py states them. Near walls, or if only one axis is halved, they go cell by
+// torch_ch/_core/grid.py states them. Near walls, or if only one axis is halved, they go cell by
 // cell.
 #pragma once
 
@@ -236,7 +236,7 @@ class Transfer {
                   {B::all(0.25), B::all(0.25)}};
     if (site.y > 0 && site.x > 0 && min(size[1] - kSide * site.y, size[2] - kSide * site.x) > kSide)
       return window;
-    // A last line leans outwards only if its number is odd.
+    // A last line lacks its far parent if its number is odd.
     const Cells rows =
         first_cells(((size[1] - 1) | 1) - kSide * site.y, kSide) & ~first_cells(!site.y, kSide);
     const Cells columns =

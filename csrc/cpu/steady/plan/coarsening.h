@@ -1,5 +1,5 @@
 // Which cells of a level become which of the next, one halved axis after another.
-// torch_ch/_steady/grid.py states it.
+// torch_ch/_core/grid.py states it.
 #pragma once
 
 #include "lattice.h"
@@ -128,11 +128,11 @@ class Coarsening {
       far[axis] += step;
       edge[axis] += min(step, 0);
       const bool alive = to.live(to.index(near));
-      const bool leans =
+      const bool has_far_parent =
           edge[axis] >= 0 && from.joined(edge, from.index(edge), axis) && to.live(to.index(far));
-      const float far_weight = leans ? (alive ? 0.25 : 1) : 0;
+      const float far_weight = has_far_parent ? (alive ? 0.25 : 1) : 0;
       if (alive) add_parents<kStage + 1>(near, found, weight * (1 - far_weight));
-      if (leans) add_parents<kStage + 1>(far, found, weight * far_weight);
+      if (has_far_parent) add_parents<kStage + 1>(far, found, weight * far_weight);
     }
   }
 

@@ -1,4 +1,4 @@
-// Which cells of a level are joined; torch_ch/_steady/grid.py states it.
+// Which cells of a level are joined; torch_ch/_core/grid.py states it.
 #pragma once
 
 #include <array>

@@ -1,5 +1,5 @@
 // The finest level of an image with ignored pixels, and a rough fill that crosses none of them.
-// `peel` in torch_ch/_steady/grid.py states it.
+// `peel` in torch_ch/_core/grid.py states it.
 #pragma once
 
 #include <vector>

@@ -15,7 +15,7 @@ from torch_ch._native import library, sources
 from torch_ch._native.calls import structure_for
 from torch_ch._native.images import ChImages, ChStrides
 from torch_ch._steady.native_fill import ChFill
-from torch_ch._steady.passes import Steered, Visit, PerPass
+from torch_ch._steady.passes import PerPass, Relaxation, Steered
 from torch_ch._steady.pyramid import DirichletRule
 from torch_ch._steady.smooth import Smooth
 from torch_ch._steady.steering import Steering
@@ -152,7 +152,7 @@ def declared_in_c(name):
             yield field.partition("[")[0], own
 
 
-CONSTANTS = map(structure_for, (Visit, PerPass, Steering, Steered, Smooth, DirichletRule))
+CONSTANTS = map(structure_for, (Relaxation, PerPass, Steering, Steered, Smooth, DirichletRule))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .atomic import atomic_path
+from ._files.atomic import atomic_path
 
 
 def read_tensors(path: Path) -> dict[str, Any]:

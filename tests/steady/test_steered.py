@@ -10,11 +10,11 @@ from scipy import ndimage
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_ch import damage, inpaint
-from torch_ch._peers import fill_each
+from torch_ch._core.grid import grid_of
 from torch_ch._steady import native_fill
-from torch_ch._steady.grid import grid_of
 from torch_ch._steady.steering import Coupling, blocks_of, steered_weights
 from torch_ch._steady.stencil import Stencil
+from torch_ch.training._peers import fill_each
 
 shapes = st.lists(st.integers(1, 40), min_size=1, max_size=3)
 
@@ -263,14 +263,15 @@ def test_bytes_are_the_rounded_floats(shape, seed, spacing):
     ("dtype", "scale"),
     [(np.float32, x) for x in (1e-25, 1e-8, 1e13, 1e25, 1e38)] + [(float, 1e-250), (float, 1e300)],
 )
-def test_scaling_the_image_scales_the_fill(backend, dtype, scale):
+def test_scaling_the_image_scales_the_fill(request, backend, dtype, scale):
     image, mask = torch.from_numpy(scenery(40)), damage.scratches((40, 40), 2, 6, seed=0)
     scaled = torch.from_numpy((image.numpy() * scale).astype(dtype))
     value, gradient = value_and_gradients(scaled, mask, backend=backend)
     expected = value_and_gradients(image, mask)
     close(value.double() / scale, expected[0], 1e-4)
-    if backend == "native" or scale != 1e38:  # there autograd's own products overflow
-        close(gradient, expected[1], 2e-3)
+    if backend == "torch" and scale == 1e38:
+        request.applymarker(pytest.mark.xfail(reason="autograd's products overflow", strict=True))
+    close(gradient, expected[1], 2e-3)
 
 
 @pytest.mark.parametrize("side", [4, 7, 16, 24, 33, 64, 100, 200])

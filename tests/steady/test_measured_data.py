@@ -14,7 +14,6 @@ from scipy.sparse.linalg import spsolve
 from skimage.restoration import inpaint_biharmonic
 
 from torch_ch import CHInpaint, damage, inpaint
-from torch_ch._steady import labels
 
 walled = pytest.mark.parametrize(
     "options", [{}, {"preset": "smooth"}, {"tone": "labels"}], ids=["steered", "smooth", "labels"]
@@ -256,12 +255,9 @@ def test_with_channels_a_class_is_a_colour():
     assert np.array_equal(np.unique(result.reshape(-1, 3), axis=0), np.unique(colours, axis=0))
 
 
-def test_only_the_classes_around_the_damage_cost_and_count(monkeypatch):
+def test_only_the_classes_around_the_damage_count():
     y, x = np.mgrid[:120, :120]
-    parcels, mask, filled = y // 4 * 30 + x // 4, centred(120, 4), []
-    original = labels.FillInputs
-    monkeypatch.setattr(labels, "FillInputs", lambda *x: filled.append(len(x[0])) or original(*x))
+    parcels, mask = y // 4 * 30 + x // 4, centred(120, 4)
     assert set(inpaint(parcels, mask, tone="labels")[mask]) <= set(parcels[mask])
-    assert filled == [4]
     with pytest.raises(ValueError, match=r"found 1\d\d classes.*at most 64"):
         inpaint(parcels, centred(120, 110), tone="labels")

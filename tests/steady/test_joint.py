@@ -11,8 +11,8 @@ from test_steered import dense_laplacian, scenery, square, value_and_gradients
 from torch.autograd import gradcheck, gradgradcheck
 
 from torch_ch import CHInpaint, damage, inpaint
+from torch_ch._core.grid import grid_of
 from torch_ch._steady import native_fill
-from torch_ch._steady.grid import grid_of
 from torch_ch._steady.steering import blocks_of, coupling_of, steered_weights
 from torch_ch._steady.stencil import Stencil
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader, Dataset
 
-from .._core.options import count
-from .._files.page import FileProblem
-from . import _pictures
-from ._loader import check_validation_share, loader
+from torch_ch._core.options import count
+from torch_ch._files.page import FileProblem
+from torch_ch.training import _pictures
+from torch_ch.training._loader import check_validation_share, loader
 
 Example = tuple[Tensor, ...]
 

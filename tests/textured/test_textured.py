@@ -237,7 +237,7 @@ def test_it_works_under_torchs_transforms(options):
     leaf = images.clone().requires_grad_()
     assert exported(leaf).equal(expected)
     exported(leaf).square().sum().backward()
-    close(leaf.grad, torch.func.grad(lambda x: layer(x).square().sum())(images), 1e-2)
+    assert leaf.grad.equal(torch.func.grad(lambda x: layer(x).square().sum())(images))
     assert layer.to("meta")(images.to("meta")).shape == images.shape
 
 

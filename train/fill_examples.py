@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ... import damage
-from .._crops import CropsDataModule, Example, random_crop
+from crops import CropsDataModule, Example, random_crop
+from torch_ch import damage
 
 
 class DamagedCrops(CropsDataModule):

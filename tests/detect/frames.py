@@ -1,8 +1,9 @@
-"""Sensor frames and hairy skin, drawn with their true masks."""
+"""Sensor frames, drawn with their true masks."""
 
 import numpy as np
-from PIL import Image, ImageDraw
-from scipy import ndimage, spatial
+from scipy import ndimage
+
+from benchmarks.skin import strokes
 
 
 def lattice(random, side, count, margin=6):
@@ -40,14 +41,6 @@ def _standard(values):
     return (values - values.mean()) / values.std()
 
 
-def strokes(side, paths, widths):
-    """The opacity of lines through these points."""
-    canvas = Image.new("L", (4 * side, 4 * side))
-    for path, width in zip(paths, widths, strict=True):
-        ImageDraw.Draw(canvas).line((4 * path).ravel().tolist(), 255, round(4 * width))
-    return np.asarray(canvas.reduce(4)) / 255
-
-
 def rays(random, side, count):
     """Their charge, in units of the noise."""
     starts, steps = random.uniform(0, side, (count, 1, 2)), random.normal(0, 6, (count, 1, 2))
@@ -63,21 +56,3 @@ def sinogram(random, height, width, flux):
         middle = distance * np.cos(angles + phase)
         depth = depth + 2 * np.sqrt((radius**2 - (places - middle) ** 2).clip(0))
     return random.poisson(flux * ndimage.gaussian_filter(np.exp(-depth), 0.8)).astype(float)
-
-
-def lesion(random, side, pattern):
-    """Skin with a dark spot, whose network of lines is `pattern` levels deep; and where it is."""
-    places = np.indices((side, side)).reshape(2, -1).T
-    inside = 1 / (1 + np.exp(50 * (np.hypot(*(places / side - 0.5).T) - 0.28)))
-    near = spatial.KDTree(random.uniform(0, side, (side**2 // 110, 2))).query(places, 2)[0]
-    network = np.exp(-((np.diff(near)[:, 0] / 1.8) ** 2))
-    skin = 200 - inside * (70 + pattern * network) + random.normal(0, 2, side**2)
-    return skin.reshape(side, side), inside.reshape(side, side) > 0.5
-
-
-def hairs(random, side, count, width):
-    """Their opacity."""
-    along = np.linspace(0, 1, 80)[:, None]
-    weights = np.hstack([(1 - along) ** 2, 2 * along * (1 - along), along**2])
-    paths = weights @ random.uniform(0.03 * side, 0.97 * side, (count, 3, 2))
-    return strokes(side, paths, width * random.uniform(0.7, 1.3, count))

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import frames
 import numpy as np
 import pytest
 import skimage.data
@@ -11,6 +10,10 @@ from helpers import checkpoints, command
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+import dust as dust_learner
+import muon
+from benchmarks import skin as drawn
+from dust_examples import DustyCrops
 from torch_ch import inpaint
 from torch_ch._detect import dust
 from torch_ch._detect.dust import network as dust_network
@@ -18,9 +21,6 @@ from torch_ch._detect.dust.network import DustNetwork
 from torch_ch._files import formats
 from torch_ch._files.page import Page
 from torch_ch.damage import detect
-from torch_ch.training._dust import learner as dust_learner
-from torch_ch.training._dust import muon
-from torch_ch.training._dust.examples import DustyCrops
 
 PHOTO = skimage.data.rocket()[100:300, 60:300]
 
@@ -86,7 +86,7 @@ def test_a_fine_scan_of_a_wall_loses_a_soft_hair_and_keeps_its_mortar(seed):
     random, side = np.random.default_rng(seed), 400
     rows, columns = np.indices((side, side))
     joints = ((rows + columns // 2) % 130 < 14) | ((columns + 20 * seed) % 110 < 9)
-    hair = ndimage.gaussian_filter(frames.hairs(random, 130, 1, 7), 1.5)
+    hair = ndimage.gaussian_filter(drawn.hairs(random, 130, 1, 7), 1.5)
     opacity = np.pad(hair, (135, 135))
     wall = 130 + 45 * ndimage.gaussian_filter(joints.astype(float), 2.5)
     scan = wall * (1 - 0.7 * opacity) + random.normal(0, 4, wall.shape)
@@ -129,7 +129,7 @@ def test_a_lone_fibre_leaves_a_real_negative(data):
 def test_a_lone_fibre_leaves_a_dull_fine_scan(seed, width, strength):
     random = np.random.default_rng(seed)
     opacity = strength * ndimage.gaussian_filter(
-        np.pad(frames.hairs(random, 160, 1, width), 120), 1.2
+        np.pad(drawn.hairs(random, 160, 1, width), 120), 1.2
     )
     ground = 120 + ndimage.zoom(PHOTO[:100, 60 * seed :, 1][:, :100] / 4, 4)
     mask = detect(ground * (1 - opacity) + random.normal(0, 2.5, ground.shape), "dust")

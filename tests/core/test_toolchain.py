@@ -26,7 +26,7 @@ from torch_ch._stepping.cpu_backend import CpuBackend
 def test_on_a_pretend_device():
     if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this torch has no devices that are written in Python")
-    command = [sys.executable, "-m", "pytest", "--tb=short", "tests/on_pretend_device.py"]
+    command = [sys.executable, "-m", "pytest", "--tb=short", "tests/core/on_pretend_device.py"]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 

@@ -1,6 +1,6 @@
 """Compiles the Triton kernels for a GPU that need not be here, and prints what each one takes.
 
-    python tests/triton_targets.py sm_80
+    python tests/steady/triton_targets.py sm_80
 
 It is a program of its own, as no process can have both Triton's compiler and its interpreter.
 """

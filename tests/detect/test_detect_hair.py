@@ -1,12 +1,12 @@
 """Hairs, fibres and cracks."""
 
-import frames
 import numpy as np
 import pytest
 import skimage.data
 from PIL import Image
 from scipy import ndimage
 
+from benchmarks import skin as drawn
 from torch_ch import inpaint
 from torch_ch.damage import detect
 
@@ -17,8 +17,8 @@ def decibels(image, clean):
 
 def hairy(seed, side, count, width, pattern=0, ink=45):
     random = np.random.default_rng(seed)
-    clean, spot = frames.lesion(random, side, pattern)
-    opacity = frames.hairs(random, side, count, width)
+    clean, spot = drawn.lesion(random, side, pattern)
+    opacity = drawn.hairs(random, side, count, width)
     return clean + opacity * (ink - clean), clean, opacity, spot
 
 
@@ -53,7 +53,7 @@ def test_a_lesion_keeps_its_own_pattern(seed, count):
 
 def test_the_polarity_chooses_between_dark_and_light_hairs():
     random = np.random.default_rng(0)
-    dark, light = (frames.hairs(random, 256, 4, 2) for _ in range(2))
+    dark, light = (drawn.hairs(random, 256, 4, 2) for _ in range(2))
     image = random.normal(128, 2, dark.shape) + 80 * (light - dark)
     near = [ndimage.binary_dilation(x > 0, iterations=3) for x in (dark, light)]
     alone = (dark > 0.5) & ~near[1], (light > 0.5) & ~near[0]
@@ -64,7 +64,7 @@ def test_the_polarity_chooses_between_dark_and_light_hairs():
 
 def test_a_large_scan_has_wider_hairs():
     clean = ndimage.zoom(hairy(0, 300, 0, 1)[1], 4, order=1)
-    image = clean + frames.hairs(np.random.default_rng(0), 1200, 6, 16) * (45 - clean)
+    image = clean + drawn.hairs(np.random.default_rng(0), 1200, 6, 16) * (45 - clean)
     assert decibels(inpaint(image, detect(image, "hair")), clean) > 40
 
 

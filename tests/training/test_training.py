@@ -230,3 +230,15 @@ def test_reproduce_trains_in_one_process_under_a_scheduler(mnist_dir, tmp_path, 
     monkeypatch.setenv("SLURM_NTASKS", "4")
     flags = "--only", "accuracy", "--epochs", 1, "--test-images", 8, "--data-dir", mnist_dir
     assert "Clean accuracy" in command("reproduce", "--out", tmp_path / "out", *flags)
+
+
+def test_an_error_in_training_keeps_its_traceback(train, tmp_path):
+    (tmp_path / "faulty.py").write_text(
+        "import torch\n"
+        "class Net(torch.nn.Linear):\n"
+        "    def __init__(self): super().__init__(784, 10)\n"
+        "    def forward(self, x):\n"
+        "        return super().forward(x.flatten(1)) + (None if self.training else 0)\n"
+    )
+    with pytest.raises(TypeError, match="unsupported operand"):
+        train("fit", "baseline", "--model.classifier=faulty.Net")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torch_ch
 from torch_ch import damage
-from torch_ch._peers import fill_each
+from torch_ch.training._peers import fill_each
 
 inpaint = functools.partial(torch_ch.inpaint, preset="multiscale")
 shapes = st.lists(st.integers(1, 40), min_size=1, max_size=3)

@@ -18,7 +18,7 @@ _ALIKE = 2**0.5  # axes are halved together if their spacings are within this ra
 
 def shifted(x: Tensor, axis: int, offset: int) -> Tensor:
     """Entry i is x[i + offset], and zero beyond the ends."""
-    # Here and in steering.py negative padding crops, as a slice is a dozen nodes to ONNX.
+    # Here and in the steering, negative padding crops, as a slice is a dozen nodes to ONNX.
     offset = max(-x.shape[axis], min(offset, x.shape[axis]))
     return functional.pad(x, (0, 0) * (-1 - axis) + (-offset, offset))
 
@@ -91,7 +91,7 @@ class _Halving(NamedTuple):
     size: int
     share: Tensor  # of the child in its parent's mean, paired
     near: tuple[Tensor, Tensor]  # whether the child starts from its parent
-    far: tuple[Tensor, Tensor]  # how far it leans to the parent's neighbour on its side
+    far: tuple[Tensor, Tensor]  # the weight of the parent's neighbour on its side
 
 
 def _halve(fine: Grid, axis: int, dtype: torch.dtype) -> tuple[Grid, _Halving]:
@@ -107,7 +107,7 @@ def _halve(fine: Grid, axis: int, dtype: torch.dtype) -> tuple[Grid, _Halving]:
     count, far_weight = within.to(dtype) + 1.0, whole * -0.75 + 1.0
     # The child of a dead parent takes after the neighbour that it is joined to.
     reaches = shifted(onwards & live, axis, -1), onwards & shifted(live, axis, 1)
-    share, far = torch.stack(near, axis) / count.unsqueeze(axis), [x * lean for x in reaches]
+    share, far = torch.stack(near, axis) / count.unsqueeze(axis), [x * far_weight for x in reaches]
     spacing = tuple(fine.spacing[a] * (2 if a == axis else 1) for a in fine.axes)
     halving = _Halving(axis, fine.live.shape[axis], share, (near[0], near[1]), (far[0], far[1]))
     return Grid(live, tuple(joined), spacing), halving
@@ -151,8 +151,8 @@ class Transfer:
         return x
 
 
-def peel(u: Tensor, damaged: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """A rough fill that crosses no wall, and the damage that it does not reach.
+def peel(u: Tensor, damaged: Tensor, grid: Grid) -> Tensor:
+    """An onion-peel fill, which crosses no wall.
 
     Layer by layer from the known pixels, each cell takes the mean of its neighbours so far. `u`
     is zero where it is not known.
@@ -165,6 +165,6 @@ def peel(u: Tensor, damaged: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         count = around(grid.live & ~damaged)
         layer = damaged & (count > 0)
         if not layer.any():
-            return u, damaged
+            return u
         u = torch.where(layer, around(u) / count.clamp(min=1), u)
         damaged = damaged & ~layer

@@ -18,9 +18,9 @@ from PIL import Image
 from torch import nn
 from torch.utils.data import DataLoader
 
+from fill_examples import DamagedCrops
 from torch_ch._experiments.classifiers import quiet_trainer
-from torch_ch.training import ImageClassifier, ImageDataModule, _loader
-from torch_ch.training._fill.examples import DamagedCrops
+from torch_ch.training import ImageClassifier, ImageDataModule
 
 IMAGENET_WHITE = [(1 - m) / s for m, s in ((0.485, 0.229), (0.456, 0.224), (0.406, 0.225))]
 TIMM = {
@@ -258,7 +258,7 @@ def test_workers_that_are_not_forked_take_more_images_than_there_are_descriptors
 
     expected, limits = batches(0), resource.getrlimit(resource.RLIMIT_NOFILE)
     start = functools.partialmethod(DataLoader.__init__, multiprocessing_context=method)
-    monkeypatch.setattr(_loader._LateLoader, "__init__", start)
+    monkeypatch.setattr(DataLoader, "__init__", start)
     resource.setrlimit(resource.RLIMIT_NOFILE, (250, limits[1]))
     try:
         found = batches(1)

@@ -260,7 +260,7 @@ def test_the_launches_are_few(preset, channels, side, most):
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
 def test_each_kernel_compiles_once_for_a_dtype_and_spills_nothing(target):
     environment = {name: x for name, x in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, ROOT / "tests/triton_targets.py", target]
+    command = [sys.executable, ROOT / "tests/steady/triton_targets.py", target]
     compiled = json.loads(subprocess.check_output(command, env=environment))
     declared = {
         name

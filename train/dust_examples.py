@@ -11,9 +11,9 @@ from PIL import Image
 from scipy import ndimage
 from torch import Tensor
 
-from .. import _pictures
-from .._crops import CropsDataModule, Example, random_crop
-from .defects import defects, log_uniform, sheet, smooth_noise
+from crops import CropsDataModule, Example, random_crop
+from dust_defects import defects, log_uniform, sheet, smooth_noise
+from torch_ch.training import _pictures
 
 _LAYERS = 12_000  # of defects, which are kept: to draw one takes a third of the time to learn it
 _SCALES = (0.55, 1.7, 4.5)  # the least, the most on a sharp picture, and the most

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+import fill as fill_learner
 from torch_ch import damage, inpaint
 from torch_ch._learned import layer as layer_module
 from torch_ch._learned.layer import LearnedInpaint
 from torch_ch._learned.network import Refiner
 from torch_ch._learned.windows import Windows, as_planes, in_blocks
-from torch_ch.training._fill import learner as fill_learner
 
 WEIGHTS = ROOT / "train/weights/fill.pt"
 

@@ -1,1 +1,0 @@
-"""The recipe behind train/dust.py, which trains the dust detector."""

@@ -1,1 +1,0 @@
-"""The recipe behind train/fill.py, which trains the learned layer."""
