@@ -1,6 +1,5 @@
 """Runs benchmarks, prints their tables, and rewrites them in docs/."""
 
-import re
 from pathlib import Path
 
 import click
@@ -43,14 +42,10 @@ BENCHMARKS = {
     "joint": colour.beside_steered,
     "lending": lending.gains,
     "bands": lending.bands,
-    "sparse": texture.sparse,
-    "texture": texture.peers,
     "grain": texture.grain,
     "texture-cost": texture.cost,
     "learned": quality.learned,
-    "digits": quality.digits,
     "binary": quality.binary,
-    "photographs": quality.photographs,
     "fashion": recognition.fashion,
     "imagenet": recognition.imagenet,
     "negatives": detection.negatives,
@@ -80,12 +75,17 @@ def markdown(table: Table) -> str:
     return "\n".join([*lines, "", table.note]).rstrip()
 
 
-def replace_in(page: Path, name: str, text: str) -> bool:
-    between = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    content, found = between.subn(lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text("utf-8"))
-    if found:
-        write_atomically(page, content.encode())
-    return bool(found)
+def replace_in(page: Path, name: str, text: str) -> None:
+    """The table of that name, and the last description of the hardware before it."""
+    content = page.read_text("utf-8")
+    place = content.find(f"<!-- {name} -->")
+    if place < 0:
+        return
+    for start, new in ((place, text), (content.rfind("<!-- hardware -->", 0, place), hardware())):
+        if start >= 0:
+            first, end = content.index("\n", start) + 1, content.index("<!-- end -->", start)
+            content = f"{content[:first]}{new}\n{content[end:]}"
+    write_atomically(page, content.encode())
 
 
 @click.command()
@@ -98,9 +98,8 @@ def main(names: tuple[str, ...]) -> None:
         cv2.setNumThreads(1)
         table = BENCHMARKS[name]()
         print(table.as_text())
-        for page in DOCS.glob("*.md"):
-            if replace_in(page, name, markdown(table)):
-                replace_in(page, "hardware", hardware())
+        for page in (*DOCS.glob("*.md"), DOCS.parent / "train/README.md"):
+            replace_in(page, name, markdown(table))
 
 
 if __name__ == "__main__":

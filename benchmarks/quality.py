@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -11,16 +10,13 @@ from typing import Any
 
 import cv2
 import numpy as np
-import skimage.data
 import torch
 from PIL import Image, ImageDraw
 
 from torch_ch import ConvergenceError, damage, inpaint
 from torch_ch._core.choices import Scheme
-from torch_ch._experiments import classifiers
 from torch_ch._experiments.content import Table
 from torch_ch._learned.layer import LearnedInpaint
-from torch_ch.training import ImageDataModule, _damages
 from torch_ch.training._peers import fill_each
 
 from .common import classic_pictures, data_dir, half_damaged_digits, psnr, scan
@@ -100,38 +96,18 @@ def _through(layer: LearnedInpaint, images: np.ndarray, masks: np.ndarray) -> np
     return layer(images.astype(np.float32), masks)
 
 
-def on_kodak(fillers: Mapping[str, Filler], count: int | None = None) -> Table:
+def on_kodak(fillers: Mapping[str, Filler]) -> Table:
     stored = np.load(data_dir() / "benchmarks/kodak_crops.npz")
-    images, damages = stored["image"][:count], [name for name in stored if name != "image"]
+    images, damages = stored["image"], [name for name in stored if name != "image"]
     rows = []
     for name, filler in fillers.items():
         start, scores = time.perf_counter(), []
-        for masks in (stored[kind][:count] for kind in damages):
+        for masks in (stored[kind] for kind in damages):
             errors = filler(images, masks) - images.astype(float)
             scores.append(np.mean([psnr(e[m]) for e, m in zip(errors, masks, strict=True)]))
         each = 1e3 * (time.perf_counter() - start) / (len(images) * len(damages))
         rows.append([name, *(f"{x:.2f}" for x in (*scores, np.mean(scores))), f"{each:,.1f}"])
     return Table("PSNR in the damage, dB", ["", *damages, "Mean", "ms for a crop"], rows)
-
-
-def digits() -> Table:
-    data = ImageDataModule(data_dir=str(data_dir()), validation_share=0)
-    with tempfile.TemporaryDirectory() as folder:
-        classifiers.train_paper_classifier(data, Path(folder, "model.ckpt"), 10, 0)
-        classifier = classifiers.load(Path(folder, "model.ckpt")).classifier
-    images, labels = data.digits.test_images[:2000].numpy(), data.digits.test_labels[:2000]
-    suite = [_damages.masks(name, 0, torch.arange(2000)).numpy() for name in _damages.SUITE]
-    rows = []
-    for name, filler in _FILLERS.items():
-        scores = []
-        for masks in suite:
-            restored = filler(images, masks).astype(np.float32)
-            right = classifier(torch.from_numpy(restored) / 127.5 - 1).argmax(1) == labels
-            scores.append((right.float().mean(), psnr(restored - images)))
-        accuracy, decibels = np.mean(scores, 0)
-        rows.append([name, *(f"{x:.3f}" for x, _ in scores), f"{accuracy:.3f}", f"{decibels:.2f}"])
-    header = ["", *(f"`{name}`" for name in _damages.SUITE), "Mean", "PSNR, dB"]
-    return at_best_radius(Table("Nine-damage suite", header, rows), "Mean")
 
 
 def _crops(image: np.ndarray, count: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -184,16 +160,6 @@ def binary() -> Table:
     }
     table = _by_width("Wrong pixels, %", sets, lambda errors: 100 * np.mean(np.abs(errors) > 127.5))
     return at_best_radius(table, "Mean", min)
-
-
-def photographs() -> Table:
-    random = np.random.default_rng(1)
-    names = {"Grey": ("camera", "gravel", "grass"), "Colour": ("astronaut", "chelsea", "coffee")}
-    sets = {
-        kind: [crop for name in group for crop in _crops(getattr(skimage.data, name)(), 20, random)]
-        for kind, group in names.items()
-    }
-    return at_best_radius(_by_width("PSNR in the damage, dB", sets, psnr), "Mean")
 
 
 def convergence() -> Table:

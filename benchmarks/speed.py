@@ -32,7 +32,7 @@ from .peers import QUICKEST
 
 _BATCH = 2048
 _RATIO, _QUALITIES = "Times OpenCV's speed", ("Our dB", "OpenCV's dB")
-# docs/kernel.md counts them. The default relaxes the digit and its first coarse level.
+# docs/performance.md counts them. The default relaxes the digit and its first coarse level.
 _OPERATIONS_PER_DIGIT: dict[Preset, int] = {
     "steered": 42 * (784 + 196) * 29,
     "multiscale": 0,

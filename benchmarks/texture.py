@@ -28,7 +28,7 @@ from .common import (
 )
 from .memory import extra_megabytes, in_fresh_process
 from .peers import OPENCV, Filler, at_best_radius
-from .quality import on_kodak, ours, xphoto
+from .quality import ours, xphoto
 
 _PEERS: dict[str, Filler] = {
     name: partial(xphoto, getattr(cv2.xphoto, f"INPAINT_{name}"))
@@ -48,23 +48,6 @@ def _classic(share: float) -> list[tuple[np.ndarray, np.ndarray]]:
     return [
         (x, damage.random_pixels(x.shape, share, seed=k).numpy()) for k, x in enumerate(pictures)
     ]
-
-
-def sparse() -> Table:
-    fillers: dict[str, Filler] = {
-        "`steered`": ours,
-        "`textured`, 2 rounds": partial(_TEXTURED, passes=2),
-    }
-    shares, rows = (0.5, 0.7, 0.8), []
-    for name, filler in (fillers | {"`textured`": _TEXTURED}).items():
-        means = [np.mean([psnr(filler(x, m) - x) for x, m in _classic(p)]) for p in shares]
-        rows.append([name, *(f"{x:.2f}" for x in means)])
-    return Table("Mean PSNR, dB", ["Missing", *(f"{100 * p:.0f} %" for p in shares)], rows)
-
-
-def peers() -> Table:
-    table = on_kodak(_OURS | _PEERS, count=2)
-    return Table("PSNR in the damage, dB", table.header[:-1], [row[:-1] for row in table.rows])
 
 
 def grain() -> Table:

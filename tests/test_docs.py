@@ -35,20 +35,13 @@ def blocks(page, language):
     "page",
     [
         "README",
-        *(
-            f"docs/{x}"
-            for x in ("api", "detection", "learned", "pytorch", "recipes", "time-stepping")
-        ),
+        "train/README",
+        *(f"docs/{x}" for x in ("api", "detection", "pytorch", "recipes", "time-stepping")),
     ],
 )
 def test_the_python_on_a_page_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     exec(blocks(f"{page}.md", "python"), {})
-
-
-def test_the_recipes_for_channels_run(data, monkeypatch):
-    monkeypatch.chdir(data / "real/landsat")
-    exec(blocks("docs/channels.md", "python"), {})
 
 
 def test_the_command_in_the_readme_removes_the_scratches(tmp_path, monkeypatch):

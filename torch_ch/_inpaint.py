@@ -127,7 +127,7 @@ def inpaint(
             linear light and counts, and fills their logarithm.
         passes: How often "steered" and "joint" find the edges and fill along them, 2 by default.
             More take longer, and follow fine stripes further. For "textured" it is the number of
-            times that it searches for look-alike patches, 4 by default.
+            times that it searches for similar patches, 4 by default.
         grain: How much fine detail to borrow from similar places nearby, from 0 to 1. A hole is
             then harder to see, but its pixels are further from the truth.
         ignore: Pixels that are neither data nor damage, shaped like a mask. They are never read,

@@ -32,7 +32,7 @@ def scenery(size, seed=0):
 
 
 def dense_laplacian(u, movable, eta):
-    """L as docs/steered-method.md states it, block by block. `u` may have channels in front."""
+    """The steered L, block by block. `u` may have channels in front."""
     n, m = u.shape[-2:]
     u = u.reshape(-1, n, m)
     gx = (u[:, :-1, 1:] - u[:, :-1, :-1] + u[:, 1:, 1:] - u[:, 1:, :-1]) / 2

@@ -34,7 +34,7 @@ def error(filled, truth, mask):
 
 
 def reference_round(u, mask, rule):
-    """docs/textured-method.md, patch by patch, with a dense matrix and an exact minimum."""
+    """The method, patch by patch, with a dense matrix and an exact minimum."""
     side, (height, width), fixed = rule.side, u.shape, constants.PATCHES
     places = np.arange(u.size).reshape(u.shape)
     every = np.array(list(itertools.product(range(height - side + 1), range(width - side + 1))))
@@ -47,7 +47,7 @@ def reference_round(u, mask, rule):
         offsets = every - every[p]
         costs = ((flat - flat[p]) ** 2).sum(1) * (1 + shares) * (1 + (offsets**2).sum(1) / 450)
         near = np.flatnonzero((abs(offsets).max(1) <= 15) & offsets.any(1))
-        near = near[np.argsort(costs[near])][: rule.look_alikes + 1]
+        near = near[np.argsort(costs[near])][: rule.neighbours + 1]
         left = 1 - costs[near] / costs[near[-1]]
         weights = np.append((left + 3 * left**3) / 4 * (1.05 - shares[near]), rule.own_weight)
         samples = flat[np.append(near, p)]

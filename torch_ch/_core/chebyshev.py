@@ -1,4 +1,7 @@
-"""Chebyshev's iteration, which takes no sums over the image and so never ties holes together."""
+"""Chebyshev's iteration, which takes no sums over the image and so never ties holes together.
+
+As a multigrid's smoother, see Adams, Brezina, Hu and Tuminaro, J. Comput. Phys. 188 (2003).
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The default fill, improved by a small network. docs/learned.md says why it is not exported."""
+"""The default fill, improved by a small network. It is private; see train/README.md."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""The steered fill, refined by patches that look alike. _textured/ runs the refinement."""
+"""The steered fill, refined by similar patches. _textured/ runs the refinement."""
 
 from .._call import Info, Plan
 from .._core import options as _options

@@ -1,8 +1,9 @@
 """Solves G G' x = b, where G has some rows of a graph's Laplacian.
 
-Conjugate gradients are preconditioned by smoothed-aggregation multigrid, with Galerkin operators
-and a direct solve on the last level. Cells near a wall stay unknowns of their own on every level,
-because a ragged wall has slow modes that no smooth interpolation can follow.
+Conjugate gradients are preconditioned by smoothed-aggregation multigrid (Vaněk, Mandel and
+Brezina, 1996), with Galerkin operators and a direct solve on the last level. Cells near a wall stay
+unknowns of their own on every level, because a ragged wall has slow modes that no smooth
+interpolation can follow.
 """
 
 from typing import NamedTuple

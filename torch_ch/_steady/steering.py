@@ -1,7 +1,8 @@
 """The weights of L = -div(A grad), where A follows the edges of the current fill.
 
 A = [[a, b], [b, c]] lives on each 2 x 2 block of pixels. It is the inverse of the block's blurred
-structure tensor, scaled to a determinant of 1, so it ignores the image's scale and offset.
+structure tensor, scaled to a determinant of 1, so it ignores the image's scale and offset. For
+structure and diffusion tensors, see Weickert, Anisotropic Diffusion in Image Processing (1998).
 """
 
 from typing import NamedTuple

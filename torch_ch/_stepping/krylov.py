@@ -1,4 +1,4 @@
-"""BiCGStab on a batch of independent systems, one to a row."""
+"""BiCGStab (van der Vorst, 1992) on a batch of independent systems, one to a row."""
 
 from collections.abc import Callable
 

@@ -1,5 +1,5 @@
 """The potential H, split into a convex part that a step takes at the new time and a concave part
-that it takes at the old. csrc/stepping/model.h has the twins of the two that are built in."""
+that it takes at the old (Eyre, 1998). csrc/stepping/model.h has the twins of the built-in two."""
 
 import abc
 import copy

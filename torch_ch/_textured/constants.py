@@ -13,7 +13,7 @@ class Patches(NamedTuple):
     distance_cost: float  # the same for one at the radius
     slope: float  # the linear share in the fall of the weights with the cost; the rest is cubic
     confidence: float  # a patch counts as this less its damaged share
-    oddest: float  # a patch with so many times its look-alikes' variance, as by a star, is left out
+    outlier_ratio: float  # a patch with so many times its neighbours' variance is left out
     level: float  # the variance of a patch's own mean, over that of its pixels
     span: float  # each channel's known range is scaled to this, far from both limits of a float
     floor: float  # under a variance, on that scale
@@ -23,7 +23,7 @@ class Round(NamedTuple):
     side: int  # of a patch, from 3 to 8
     stride: int  # of the patches' lattice
     shift: int  # where the lattice starts
-    look_alikes: int
+    neighbours: int
     steps: int  # of Chebyshev's iteration
     ridge: float
     own_weight: float

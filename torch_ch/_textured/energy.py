@@ -10,9 +10,9 @@ from .._core.autograd import recomputed
 from .._core.chebyshev import chebyshev
 from .constants import Round
 from .model import quadratics
-from .search import Region, look_alikes
+from .search import Region, neighbours
 
-_TOGETHER = 128  # patches times channels, which keeps their look-alikes in the cache
+_TOGETHER = 128  # patches times channels, which keeps their neighbours in the cache
 
 
 def change_of(region: Region, damaged: Tensor, starts: Tensor, round: Round) -> Tensor:
@@ -20,7 +20,7 @@ def change_of(region: Region, damaged: Tensor, starts: Tensor, round: Round) -> 
     with torch.no_grad():
         squares = region.squares()
     parts = [
-        recomputed(quadratics, region, look_alikes(region, squares, some, round.look_alikes), round)
+        recomputed(quadratics, region, neighbours(region, squares, some, round.neighbours), round)
         for some in starts.split(max(1, _TOGETHER // len(damaged)))
     ]
     precisions, slopes = (torch.cat(part) for part in zip(*parts, strict=True))

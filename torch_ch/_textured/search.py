@@ -1,4 +1,4 @@
-"""Finds each patch's look-alikes. csrc/cpu/textured/search.h is its twin."""
+"""Finds each patch's neighbours. csrc/cpu/textured/search.h is its twin."""
 
 from typing import NamedTuple
 
@@ -39,8 +39,8 @@ class Region(NamedTuple):
         return values.unfold(1, side, 1).unfold(2, side, 1).var((3, 4), False).sum(0) * side**2
 
 
-class LookAlikes(NamedTuple):
-    """Each is (patches, look-alikes), from the cheapest up."""
+class Neighbours(NamedTuple):
+    """Each is (patches, neighbours), from the cheapest up."""
 
     starts: Tensor
     factors: Tensor  # of the squared distance in the cost; 0 where there were too few candidates
@@ -48,7 +48,7 @@ class LookAlikes(NamedTuple):
 
 
 @torch.no_grad()
-def look_alikes(region: Region, squares: Tensor, starts: Tensor, count: int) -> LookAlikes:
+def neighbours(region: Region, squares: Tensor, starts: Tensor, count: int) -> Neighbours:
     """The patch itself comes first, then `count` others, and one more that sets their scale."""
     radius, side, (channels, _, width) = PATCHES.radius, region.side, region.values.shape
     reach, corners = 2 * radius + 1, starts - radius * width - radius
@@ -68,4 +68,4 @@ def look_alikes(region: Region, squares: Tensor, starts: Tensor, count: int) -> 
     costs = torch.where(factors > 0, distances * factors, torch.inf)
     costs[:, reach**2 // 2] = -1
     chosen = costs.topk(count + 2, largest=False).indices
-    return LookAlikes(candidates.gather(1, chosen), factors.gather(1, chosen), chosen % channels)
+    return Neighbours(candidates.gather(1, chosen), factors.gather(1, chosen), chosen % channels)

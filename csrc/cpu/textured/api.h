@@ -4,13 +4,13 @@
 #include "../../api.h"
 
 struct ChRound {
-  int32_t side, stride, shift, look_alikes, steps;
+  int32_t side, stride, shift, neighbours, steps;
   double ridge, own_weight, lowest, gain;
 };
 
 struct ChPatches {
   int32_t radius, tile, halo;
-  double damage_cost, distance_cost, slope, confidence, oddest, level, span, floor;
+  double damage_cost, distance_cost, slope, confidence, outlier_ratio, level, span, floor;
 };
 
 struct ChTexture {

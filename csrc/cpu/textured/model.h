@@ -1,4 +1,4 @@
-// The Gaussian of one patch's look-alikes. torch_ch/_textured/model.py states it.
+// The Gaussian of one patch's neighbours. torch_ch/_textured/model.py states it.
 #pragma once
 
 #include "search.h"

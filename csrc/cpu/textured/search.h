@@ -1,4 +1,4 @@
-// Finds a patch's look-alikes and weighs them. torch_ch/_textured/search.py states it.
+// Finds a patch's neighbours and weighs them. torch_ch/_textured/search.py states it.
 #pragma once
 
 #include "region.h"
@@ -32,11 +32,11 @@ class Search {
   void run(const Region<T>& region, int at, const ChRound& round) {
     const int corner = at - kCentre * region.stride - kCentre;
     for (int c = 0; c < region.channels; ++c) correlate(region, c, at, corner);
-    const T bound = cost_after(round.look_alikes, to_costs(region, at, corner));
+    const T bound = cost_after(round.neighbours, to_costs(region, at, corner));
     choose(bound, region, corner, round.own_weight);
   }
 
-  // Each look-alike lends one of its channels to the covariance, so colour costs no more there.
+  // Each neighbour lends one of its channels to the covariance, so colour costs no more there.
   int lent_channel(int j, int channels) const {
     return channels == 1 ? 0 : numbers_[candidates[j]] % channels;
   }
@@ -191,7 +191,8 @@ class Search {
       sum += weights[j] = left * (slope + (1 - slope) * left * left) * (confidence - shares[at]);
       usual += weights[j] * squares[at];
     }
-    own_trust = squares[own] * sum > constants_.oddest * usual ? 0 : confidence - shares[own];
+    own_trust =
+        squares[own] * sum > constants_.outlier_ratio * usual ? 0 : confidence - shares[own];
     weights[0] = own_weight;
     const T scale = 1 / (sum + own_weight);
     for (int j = 0; j < found; ++j) weights[j] *= scale;

@@ -2,6 +2,8 @@
 
 The network sees only what is near, and a pole against the sky looks to it like a hair. So each
 piece is also judged by the whole picture: how dusty that is, and how much the piece would erase.
+A second network in place of these thresholds erased objects from several times as many unseen
+photographs, as 85 were too few to train it on.
 """
 
 from typing import NamedTuple
