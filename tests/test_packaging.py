@@ -32,7 +32,7 @@ def test_the_sdist_builds_a_working_wheel_even_without_compilers(tmp_path):
         packed = {name.partition("/")[2] for name in sdist.getnames()}
     assert {str(path.relative_to(ROOT)) for path in ROOT.glob("csrc/**/*.*")} <= packed
     with zipfile.ZipFile(*source.glob("dist/*.whl")) as wheel:
-        assert {"py.typed", "LICENSE", "report.html", "dust.pt"} <= {
+        assert {"py.typed", "LICENSE", "report.html", "network.pt"} <= {
             os.path.basename(n) for n in wheel.namelist()
         }
         wheel.extractall(tmp_path / "site")

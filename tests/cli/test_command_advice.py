@@ -86,7 +86,9 @@ def test_lettering_that_runs_off_a_sticker_goes_with_alpha_fill(restore, form):
     clean, text = np.zeros((96, 256, 4), np.uint8), np.zeros((96, 256), np.uint8)
     clean[..., 2] = 255  # a hidden colour, which must not show
     cv2.circle(clean, (50, 48), 40, (240, 200, 60, 255), -1)
-    cv2.putText(text, "SAMPLE", (30, 60), 0, 1.5, 255, 3)
+    for left in range(24, 200, 28):  # a row of Es, as OpenCV's versions differ in their fonts
+        text[30:60, left : left + 4] = 255
+        text[np.r_[30:34, 43:47, 56:60], left : left + 18] = 255
     image = np.where(text[..., None] > 0, np.uint8([20, 20, 20, 255]), clean)
     options, unit = {"mask": ndimage.binary_dilation(text)}, 1
     if form == "16 bits":

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pathlib
 import shutil
 from pathlib import Path
 
@@ -39,6 +40,12 @@ def contents(folder):
     return {path.name: path.is_file() and path.read_bytes() for path in Path(folder).iterdir()}
 
 
+def replace_step(patch, name, function):
+    patch.setattr(os, name, function)
+    if hasattr(accessor := getattr(pathlib, "_normal_accessor", None), name):  # in Python 3.10
+        patch.setattr(accessor, name, function)
+
+
 def states_during(folder, *arguments):
     """The folder as a kill would leave it, before each change that a run makes to the disk."""
     states, is_copying = [], False
@@ -56,7 +63,7 @@ def states_during(folder, *arguments):
 
     with pytest.MonkeyPatch.context() as patch:
         for name in STEPS:
-            patch.setattr(os, name, watched(getattr(os, name)))
+            replace_step(patch, name, watched(getattr(os, name)))
         command(*arguments)
     return states
 
@@ -88,7 +95,7 @@ def test_a_full_disk_leaves_no_picture_without_its_sidecars(step):
         raise OSError(28, "No space left on device")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(os, step, fail)
+        replace_step(patch, step, fail)
         assert "No space" in command(*RUN, "out", status=1)
     assert not any(contents("out").values())
     command(*RUN, "out")

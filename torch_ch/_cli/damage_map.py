@@ -88,7 +88,10 @@ class Marker:
         """Of one page, or of the slices of one volume. A window cannot see which damage touches
         the border, and is told."""
         pairs = [self._found(*pair) for pair in zip(pages, drawn, strict=True)]
-        both = np.broadcast_arrays(*(x for pair in pairs for x in pair))
+        shape = np.broadcast_shapes(*(x.shape for pair in pairs for x in pair))
+        both = [
+            x if x.shape == shape else np.broadcast_to(x, shape) for pair in pairs for x in pair
+        ]
         found, void = stacked(both[::2]), stacked(both[1::2])
         soft = np.zeros(found.shape[:-1], bool)
         if self._composites:

@@ -19,7 +19,8 @@ _ALIKE = 2**0.5  # axes are halved together if their spacings are within this ra
 def shifted(x: Tensor, axis: int, offset: int) -> Tensor:
     """Entry i is x[i + offset], and zero beyond the ends."""
     # Here and in the steering, negative padding crops, as a slice is a dozen nodes to ONNX.
-    offset = max(-x.shape[axis], min(offset, x.shape[axis]))
+    if abs(offset) >= x.shape[axis]:  # older ONNX runtimes would leave the padding unwritten
+        return torch.zeros_like(x)
     return functional.pad(x, (0, 0) * (-1 - axis) + (-offset, offset))
 
 

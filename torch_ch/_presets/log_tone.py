@@ -55,15 +55,20 @@ class LogTone(NamedTuple):
         fill, info = self.grey.solve(own)
         if self.value_range is None:
             limit = torch.finfo(image.dtype if image.is_floating_point() else known.dtype).max
-            value = (scale * fill.sinh()).clamp(-limit, limit)
+            value = (scale * _sinh(fill)).clamp(-limit, limit)
             ends = known_range(known.detach(), ~unread, self.spatial_dims)
             inside = (fill >= warped(ends[0])) & (fill <= warped(ends[1]))
             rounding = torch.where(inside, value.clamp(*ends) - value, 0)
         else:
-            value = scale * (first + (fill - low) / gain).sinh()
+            value = scale * _sinh(first + (fill - low) / gain)
             rounding = value.clamp(low, high) - value
         # The way there and back must not carry a value out of the range that it was clamped to.
         return keep_known(image, value + rounding.detach(), damaged), info
+
+
+def _sinh(x: Tensor) -> Tensor:
+    """In older versions, torch's own rounds by a value's place in the batch."""
+    return x.expm1() / 2 - (-x).expm1() / 2
 
 
 def _scale(known: Tensor, dims: int) -> Tensor:

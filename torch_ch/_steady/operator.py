@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks, registration
-from .._core.pixels import as_signed
+from .._core.pixels import as_signed, from_signed
 from .._core.torch_private import autograd_restored
 from .._core.tracing import in_onnx_export
 from .._native.host import on_host
@@ -183,7 +183,9 @@ def _through_lending(
 def _only(images: Tensor, inputs: FillInputs) -> FillInputs:
     """`images` has the batch's shape, and marks those to keep."""
     shape = inputs.image.shape
-    return FillInputs._make(x if x is None else x.expand(shape)[images] for x in inputs)
+    return FillInputs._make(
+        x if x is None else from_signed(as_signed(x).expand(shape)[images], x.dtype) for x in inputs
+    )
 
 
 def _second_derivative(

@@ -21,7 +21,7 @@ from .stencil import Stencil, isotropic_weights
 class Relaxation(NamedTuple):
     steps: int
     lowest: float  # the steps damp the spectrum from here to 1
-    kappa: float  # kappa, on the finest level
+    kappa: float  # on the finest level
     eta: float = 0.0
     blurs: int = 1  # or 2
 

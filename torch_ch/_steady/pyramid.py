@@ -9,9 +9,8 @@ from torch import Tensor
 from .._core.grid import Grid, Transfer
 from .._core.tracing import is_plain
 
-_FALLBACK_WEIGHT = (
-    2.0**-60
-)  # the weight of a damaged pixel's rough fill: it counts where nothing else does
+# The weight of a damaged pixel's rough fill: it counts where nothing else does.
+_FALLBACK_WEIGHT = 2.0**-60
 
 
 class DirichletRule(NamedTuple):

@@ -31,9 +31,8 @@ class Smooth(NamedTuple):
 
 
 CONSTANTS = Smooth()
-DIRICHLET_RULE = DirichletRule(
-    2.0**40
-)  # one known pixel holds a coarse cell as it holds a fine one
+# One known pixel holds a coarse cell as it holds a fine one.
+DIRICHLET_RULE = DirichletRule(2.0**40)
 UNSETTLED = (
     "preset='smooth' did not converge; use preset='steered', which takes a fixed number of steps"
 )

@@ -61,7 +61,7 @@ def solve_with_module(
     inputs: Inputs, settings: Settings, module: nn.Module
 ) -> tuple[Tensor, Tensor, Tensor]:
     """An operator cannot take a module, so this runs its `forward` as plain Python."""
-    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+    if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(solve_with_module)(inputs, settings, module)
     if inputs.image.is_meta:
         return new_outputs(inputs, settings)

@@ -49,7 +49,7 @@ class Stepping(NamedTuple):
         if self.checks_fidelity and is_plain(image):
             _warn_of_idle_fidelity(fields, settings.preset)
         if dtype == torch.float64:
-            settings = settings._replace(tolerance=self.float64_tolerance)
+            settings = _options.restated(Settings, settings, tolerance=self.float64_tolerance)
         if fidelity is None and self.fidelity is not None:
             fidelity = torch.full([1] * image.ndim, self.fidelity, dtype=dtype, device=device)
         shape = [1] * (image.ndim - len(settings.dx)) + [-1]

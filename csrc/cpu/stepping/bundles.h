@@ -1,4 +1,4 @@
-// Finds the runs of line that need solving, and groups them one to a vector lane.
+// Finds the runs of cells that need solving, and groups them one to a vector lane.
 //
 // A line's equations reach two cells each way. So where known cells are held still, a run of
 // movable cells with two more at each end is a complete problem, and the rest is never touched.

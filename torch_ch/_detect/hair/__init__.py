@@ -137,9 +137,8 @@ def _sure_hairs(ridges: Ridges, ground: Tensor, fitter: Fitter, caution: float) 
         np.maximum(2 * ridges.busy, slope), TUNING.faintest * caution
     )
     for place, extent in zip(ridges.places[1:], ground.shape[1:], strict=True):
-        tried &= (place >= TUNING.widest // 2) & (
-            place < extent - TUNING.widest // 2
-        )  # a border is no hair
+        # A border is no hair.
+        tried &= (place >= TUNING.widest // 2) & (place < extent - TUNING.widest // 2)
     arcs = fitter.fit(places := tuple(x[tried] for x in ridges.places))
     beside = fitter.ground_beside(places, arcs.shape)
     passed = beside.rise > np.maximum(TUNING.contrast * beside.unrest, TUNING.faintest) * caution

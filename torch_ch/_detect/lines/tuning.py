@@ -32,10 +32,11 @@ class Tuning(NamedTuple):
     sudden_in_a_photograph: float = 1.2
     least_departure: float = 2.4  # standard deviations of the noise, for most of its pixels
     switch: float = 9.0  # the log of the odds against its beginning or ending at one row
+    # Below a spectral line's, for one column and more.
     shoulders: tuple[float, float] = (
         0.15,
         0.07,
-    )  # below a spectral line's, for one column and more
+    )
     evenness: float = 2.5  # the most that one of its columns departs
     edge: float = 0.5  # the most that its two sides differ, over its length
     edge_in_a_row: float = 0.3  # and in a row, beyond the noise

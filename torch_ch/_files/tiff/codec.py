@@ -65,8 +65,10 @@ class Codec(NamedTuple):
             return stored.view(self._stored_dtype).astype(self.dtype, copy=False)
         if self.bits == 24 and self.dtype.kind == "f":
             return imagecodecs.float24_decode(stored.tobytes(), byteorder=self.order)
-        data = self._highest_byte_first(stored).tobytes()
-        return imagecodecs.packints_decode(data, self.dtype, self.bits, runlen=run)
+        if self.bits == 24:  # which older versions of imagecodecs get wrong
+            wide = np.pad(self._highest_byte_first(stored).reshape(-1, 3), ((0, 0), (0, 1)))
+            return wide.view(self.dtype.newbyteorder(">")).astype(self.dtype) >> 8
+        return imagecodecs.packints_decode(stored.tobytes(), self.dtype, self.bits, runlen=run)
 
     def _packed(self, rows: np.ndarray) -> np.ndarray:
         """Each row starts a new byte, and a sample's highest bit comes first."""

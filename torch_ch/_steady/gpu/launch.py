@@ -66,7 +66,7 @@ def gather(
     own: tl.tensor, width: tl.tensor, inside: tl.tuple, FIRST: tl.constexpr, SIDE: tl.constexpr
 ) -> tl.tuple:
     """The values in a window around the address `own`, with zeros outside the plane. The compiler
-    differences the loads of those that are not used."""
+    drops the loads of those that are not used."""
     values = ()
     for dy in tl.static_range(SIDE):
         row = own + width.to(tl.int64) * (FIRST + dy)

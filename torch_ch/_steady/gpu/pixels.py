@@ -42,7 +42,8 @@ def measure(
     for channel in range(channels):
         plane = picture * channels + channel
         unit, span = _measured(low, high, largest_guess, plane, valid, smallest, largest, far)
-        tl.store(scales + plane, tl.where(together, tl.where(span > 0, widest / span, 0), 1), valid)
+        scale = tl.where(together & (span > 0), widest / span, 1 - together.to(tl.float64))
+        tl.store(scales + plane, scale, valid)
 
 
 @triton.jit
