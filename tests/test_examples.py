@@ -44,6 +44,7 @@ def _three_wells(picture, mask, two, three, **_):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
+@pytest.mark.slow
 def test_an_example_draws_its_picture(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

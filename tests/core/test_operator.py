@@ -63,6 +63,7 @@ def assert_same_function(ours, theirs, image):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it on its own copies
+@pytest.mark.slow
 def test_opcheck(name, options):
     calls = []
 

@@ -80,6 +80,7 @@ def test_the_tensor_code_looks_at_no_value_after_its_check():
         assert torch.Tag.cudagraph_unsafe in waiting.tags
 
 
+@pytest.mark.slow
 def test_the_tensor_code_compiles_to_one_graph_that_still_checks():
     graphs = []
 

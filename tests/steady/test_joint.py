@@ -113,6 +113,7 @@ def test_the_gradient_does_not_depend_on_what_the_tape_keeps(monkeypatch):
     assert torch.equal(value_and_gradients(image, mask, **JOINT)[1], expected)
 
 
+@pytest.mark.slow
 def test_gradcheck_through_the_edges_and_the_ranges(backend):
     image, mask = field(2, 13, 14).requires_grad_(), torch.from_numpy(square(14, 3, 4, 9)[:13])
 

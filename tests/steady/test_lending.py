@@ -173,6 +173,7 @@ def test_a_band_without_data_is_named_and_the_others_are_filled(backend, ignored
 
 
 @pytest.mark.parametrize("with_ignore", [False, True])
+@pytest.mark.slow
 def test_every_kind_of_derivative(backend, with_ignore):
     image, lost = related(2, 9, 10).requires_grad_(), speckle(2, 9, 10, share=0.2)
     ignore = (speckle(2, 9, 10, share=0.05, seed=5) & ~lost) if with_ignore else None

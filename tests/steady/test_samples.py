@@ -182,6 +182,7 @@ def test_sampled_classes_are_filled_better_than_by_the_nearest(share):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:some damage touches")
+@pytest.mark.slow
 def test_the_kernel_and_the_tensor_code_agree_on_fill_and_gradient(
     monkeypatch, runnable, shape, options
 ):

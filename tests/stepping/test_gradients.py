@@ -21,6 +21,7 @@ def check(function, inputs, backend):
 @pytest.mark.parametrize(("backend", "batch"), [("native", 1), ("native", 3), ("torch", 2)])
 @pytest.mark.parametrize("preset", ["paper", "multiscale"])
 @pytest.mark.parametrize("scheme", ["red_black", "sequential"])
+@pytest.mark.slow
 def test_gradcheck_inpaint(backend, scheme, preset, batch):
     mask = speckle(batch, 4, 5)
 
@@ -51,6 +52,7 @@ def test_gradcheck_inpaint(backend, scheme, preset, batch):
 @pytest.mark.parametrize(
     ("backend", "tone"), [("native", "auto"), ("native", "binary"), ("torch", "auto")]
 )
+@pytest.mark.slow
 def test_gradcheck_through_the_pyramid(backend, shape, tone):
     mask = speckle(*shape, share=0.1)
     mask[..., 1:5] = True
@@ -103,6 +105,7 @@ def gradients(image, mask, **options):
 
 
 @pytest.mark.parametrize("preset", ["paper", "multiscale"])
+@pytest.mark.slow
 def test_backends_agree_on_real_digits_over_the_whole_schedule(digits, preset):
     image, mask = digits[:5].double(), damage.random_pixels((5, 28, 28), 0.5, seed=0)
     expected = gradients(image, mask, preset=preset, backend="torch")

@@ -54,6 +54,7 @@ def test_native_keeps_mass_and_lowers_energy(scheme, mobility, potential, case):
 )
 @settings(max_examples=20)
 @given(case=cases)
+@pytest.mark.slow
 def test_torch_keeps_mass_and_lowers_energy(options, case):
     check_invariants(case, backend="torch", **options)
 

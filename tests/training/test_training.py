@@ -18,6 +18,7 @@ RECIPES += ["default_filter", "telea", "guess_alone"]
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.slow
 def test_each_recipe_fits_resumes_and_predicts(train, tmp_path, recipe):
     train("fit", recipe, "--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=1")
     train("fit", recipe, "--trainer.max_epochs=2", "--ckpt_path", checkpoints(tmp_path)[0])
